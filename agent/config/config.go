@@ -1,0 +1,67 @@
+// Package config reads and validates the agent's UCI file.
+package config
+
+import (
+	"net/netip"
+	"reflect"
+	"time"
+
+	"github.com/sirupsen/logrus"
+
+	"o2o/openwrt/uci"
+)
+
+// DefaultPath is where the file lives on a router.
+const DefaultPath = "/etc/config/o2o"
+
+// Radio pairs a mesh device with the internal port that holds its address.
+type Radio struct{ Device, Interface string }
+
+// Config is a valid configuration, with defaults filled in.
+type Config struct {
+	Enabled   bool // for the init script; "o2o run" ignores it
+	Bridge    string
+	Datapath  string // "system" or "netdev"
+	OVSRunDir string
+	Socket    string
+
+	Controllers    []netip.AddrPort // IPv4, in order of preference, each once
+	ControlSubnets []netip.Prefix   // IPv4, masked; empty means the mesh interfaces' subnets
+	TCAMSize       int
+
+	ProbeInterval, DeadAfter, Hold, Lease, Grace time.Duration
+
+	PacketInRate  int  // per second
+	KernelTransit bool // all OLSR transit goes through the kernel and its firewall
+	LogLevel      logrus.Level
+	Radios        []Radio // at least one
+}
+
+func defaults() Config {
+	return Config{
+		Enabled:       true,
+		Bridge:        "br-o2o",
+		Datapath:      "system",
+		OVSRunDir:     "/var/run/openvswitch",
+		Socket:        "/var/run/o2o.sock",
+		TCAMSize:      2000,
+		ProbeInterval: time.Second,
+		DeadAfter:     3 * time.Second,
+		Hold:          500 * time.Millisecond,
+		Lease:         5 * time.Second,
+		Grace:         5 * time.Minute,
+		PacketInRate:  500,
+		LogLevel:      logrus.InfoLevel,
+	}
+}
+
+// Load reads the file at path. The error has one line for each fault in it.
+func Load(path string) (Config, error) {
+	file, err := uci.Load(path)
+	return read(path, file, err)
+}
+
+// Equal reports whether c and o, both from [Load], ask for the same behaviour.
+func (c Config) Equal(o Config) bool {
+	return reflect.DeepEqual(c, o)
+}
