@@ -50,7 +50,7 @@ func ping(t *testing.T, from, to *lab.Node, count int) lab.PingResult {
 }
 
 func TestEveryRouteSourceConnectsHostAndInternet(t *testing.T) {
-	for _, routing := range []lab.Routing{lab.Static, lab.Babeld} {
+	for _, routing := range []lab.Routing{lab.Static, lab.Speaker, lab.Babeld} {
 		t.Run(string(routing), func(t *testing.T) {
 			l := labtest.Start(t, legacyLine(routing, lab.Uplink{}))
 			labtest.Must(t, ping(t, l.Node("pc"), l.Node("internet"), 20).Err())

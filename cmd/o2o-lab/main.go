@@ -13,9 +13,10 @@ var version = "dev"
 
 func main() {
 	app := &cli.App{
-		Name:    "o2o-lab",
-		Usage:   "run a mesh of o2o routers in network namespaces on this machine",
-		Version: version,
+		Name:     "o2o-lab",
+		Usage:    "run a mesh of o2o routers in network namespaces on this machine",
+		Version:  version,
+		Commands: []*cli.Command{speakerCommand()},
 	}
 	if err := app.Run(os.Args); err != nil {
 		fmt.Fprintln(os.Stderr, "o2o-lab:", err)
