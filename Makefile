@@ -1,0 +1,69 @@
+VERSION  ?= $(shell cat packaging/VERSION)
+PREFIX   ?= /usr/local
+FUZZTIME ?= 10s
+
+COMMANDS := $(notdir $(wildcard cmd/*))
+
+LAB_PACKAGES  := openvswitch-switch openvswitch-testcontroller iproute2 nftables ethtool \
+                 iputils-ping iperf3 procps util-linux
+TEST_PACKAGES := python3-os-ken babeld iputils-tracepath traceroute tcpdump \
+                 qemu-user-static busybox shellcheck patch
+
+# Debian leaves the lab tools out of a user's PATH, and sudo leaves out Go.
+export PATH := $(PATH):/usr/sbin:/sbin:/usr/local/go/bin
+
+# Network namespaces need root. Compiling stays with the user.
+AS_ROOT   = $(if $(filter 0,$(shell id -u)),,sudo env "PATH=$(PATH)" "GOMODCACHE=$(shell go env GOMODCACHE)")
+GO_TEST   = go test $(if $(AS_ROOT),-exec '$(AS_ROOT)') -p 1 -count 1
+SHELL_FILES = $(shell grep -rlE '^.!/bin/(ba)?sh' .ci scripts packaging openwrt --exclude='*.go')
+
+.PHONY: build help deps lab-deps test lint vet cross fuzz demo bench install clean
+.NOTPARALLEL:
+
+build: ## Build the programs into bin/
+	CGO_ENABLED=0 go build -tags urfave_cli_no_docs -ldflags '-X main.version=$(VERSION)' -o bin/ ./cmd/...
+
+help: ## List the targets
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-8s %s\n", $$1, $$2 }' Makefile
+
+deps: ## Install the Debian packages that the lab and the tests lack
+	@scripts/install-deps $(LAB_PACKAGES) $(TEST_PACKAGES)
+
+lab-deps:
+	@scripts/install-deps $(LAB_PACKAGES)
+
+test: deps ## Run every test; uses sudo unless run as root
+	@packaging/patch-modules
+	$(GO_TEST) -timeout 20m ./...
+
+build/golangci-lint: tools/lint/go.mod tools/lint/go.sum
+	go build -C tools/lint -ldflags '-s -w' -o ../../$@ \
+		github.com/golangci/golangci-lint/v2/cmd/golangci-lint
+
+lint: build/golangci-lint ## Run golangci-lint and shellcheck
+	@scripts/install-deps shellcheck
+	shellcheck $(SHELL_FILES)
+	build/golangci-lint run
+
+vet: ## Run go vet
+	go vet ./...
+
+cross: ## Check that all code compiles for 32-bit, big-endian MIPS
+	packaging/cross-go mips_24kc build ./...
+
+fuzz: ## Run each fuzz target for FUZZTIME (10s)
+	scripts/fuzz $(FUZZTIME)
+
+demo: lab-deps build ## Run a mesh, then freeze, kill and restore its controller
+	$(AS_ROOT) bin/o2o-lab run demo
+
+bench: lab-deps build ## Measure fail-over times, memory and speed
+	$(AS_ROOT) bin/o2o-lab bench
+	$(GO_TEST) -run '^$$' -bench . -benchmem ./...
+
+install: build ## Install the programs into PREFIX/bin (/usr/local), under DESTDIR
+	install -d '$(DESTDIR)$(PREFIX)/bin'
+	install -m 755 $(addprefix bin/,$(COMMANDS)) '$(DESTDIR)$(PREFIX)/bin'
+
+clean: ## Remove everything that was built
+	rm -rf bin build dist
