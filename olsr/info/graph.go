@@ -1,0 +1,153 @@
+// Package info reads the topology of an OLSR mesh from olsrd's jsoninfo, old
+// or new, or from a NetJSON NetworkGraph. It knows IPv4 only.
+package info
+
+import (
+	"cmp"
+	"errors"
+	"maps"
+	"net/netip"
+	"slices"
+)
+
+// Graph is a mesh at one moment. It has at least one node, and need not be
+// connected: olsrd lists a dead router's networks until they expire.
+type Graph struct {
+	// Nodes is sorted by ID. No address belongs to two nodes.
+	Nodes []Node
+	// Links is sorted by From, then To. It holds the cheapest link between
+	// two nodes, once in each direction, and no link that is broken in either.
+	Links []Link
+}
+
+// Node is a router.
+type Node struct {
+	// ID is the router's main address.
+	ID netip.Addr
+	// Addrs is all of its known addresses: ID, then the others in order.
+	Addrs []netip.Addr
+	// Networks is what it announces, sorted.
+	Networks []netip.Prefix
+}
+
+// Gateway reports whether n announces a default route.
+func (n Node) Gateway() bool {
+	return slices.ContainsFunc(n.Networks, func(p netip.Prefix) bool { return p.Bits() == 0 })
+}
+
+// Link is one direction of a link.
+type Link struct {
+	// From and To are node IDs.
+	From, To netip.Addr
+	// FromAddr and ToAddr are the addresses of the interfaces at the two ends.
+	// One is the zero Addr if its node has several and the source does not say which.
+	FromAddr, ToAddr netip.Addr
+	// ETX is positive and finite. The two directions may differ.
+	ETX float64
+}
+
+func (l Link) ends() pair { return pair{l.From, l.To} }
+
+func (l Link) reversed() Link {
+	return Link{From: l.To, To: l.From, FromAddr: l.ToAddr, ToAddr: l.FromAddr, ETX: l.ETX}
+}
+
+// olsrd counts in 1024ths of an ETX, and gives a broken link the cost 2^22.
+// Some sources scale that cost and some do not.
+const (
+	costUnit  = 1024
+	brokenETX = 1 << 22 / costUnit
+)
+
+func (l Link) usable() bool { return l.ETX > 0 && l.ETX < brokenETX && l.From != l.To }
+
+type pair struct{ from, to netip.Addr }
+
+func (p pair) reversed() pair { return pair{p.to, p.from} }
+
+// links holds one link for each ordered pair of nodes.
+type links map[pair]Link
+
+// offer keeps l if it is the best so far; of equals, the first.
+func (ls links) offer(l Link) {
+	if old, ok := ls[l.ends()]; !ok || l.usable() && (!old.usable() || l.ETX < old.ETX) {
+		ls[l.ends()] = l
+	}
+}
+
+// builder merges addresses into nodes.
+type builder struct {
+	owner    map[netip.Addr]netip.Addr
+	networks map[netip.Addr][]netip.Prefix
+	links    links
+}
+
+// newBuilder takes the further addresses of each main address. An address that
+// two routers claim, usually by a slip in a config, goes to the lower one:
+// making one node of them would invent links.
+func newBuilder(aliases map[netip.Addr][]netip.Addr) *builder {
+	b := &builder{owner: map[netip.Addr]netip.Addr{}, networks: map[netip.Addr][]netip.Prefix{}, links: links{}}
+	mains := slices.SortedFunc(maps.Keys(aliases), netip.Addr.Compare)
+	for _, main := range mains {
+		if slices.ContainsFunc(aliases[main], func(a netip.Addr) bool { return a != main }) {
+			b.owner[main] = main
+		}
+	}
+	for _, main := range mains {
+		for _, a := range aliases[main] {
+			if _, taken := b.owner[a]; !taken && a != main {
+				b.owner[a] = main
+			}
+		}
+	}
+	for _, main := range mains {
+		b.node(main)
+	}
+	return b
+}
+
+// node returns the ID of the node that has a, adding one if need be.
+func (b *builder) node(a netip.Addr) netip.Addr {
+	if _, ok := b.owner[a]; !ok {
+		b.owner[a] = a
+	}
+	return b.owner[a]
+}
+
+func (b *builder) announce(by netip.Addr, p netip.Prefix) {
+	id := b.node(by)
+	b.networks[id] = append(b.networks[id], p.Masked())
+}
+
+func (b *builder) graph() (Graph, error) {
+	if len(b.owner) == 0 {
+		return Graph{}, errors.New("no router is listed")
+	}
+	addrs := map[netip.Addr][]netip.Addr{}
+	for _, a := range slices.SortedFunc(maps.Keys(b.owner), netip.Addr.Compare) {
+		if id := b.owner[a]; id == a {
+			addrs[id] = slices.Insert(addrs[id], 0, a)
+		} else {
+			addrs[id] = append(addrs[id], a)
+		}
+	}
+	var g Graph
+	for _, id := range slices.SortedFunc(maps.Keys(addrs), netip.Addr.Compare) {
+		slices.SortFunc(b.networks[id], netip.Prefix.Compare)
+		g.Nodes = append(g.Nodes, Node{ID: id, Addrs: addrs[id], Networks: slices.Compact(b.networks[id])})
+	}
+	for ends, l := range b.links {
+		if !l.usable() || !b.links[ends.reversed()].usable() {
+			continue
+		}
+		if len(addrs[l.From]) == 1 {
+			l.FromAddr = l.From
+		}
+		if len(addrs[l.To]) == 1 {
+			l.ToAddr = l.To
+		}
+		g.Links = append(g.Links, l)
+	}
+	slices.SortFunc(g.Links, func(a, b Link) int { return cmp.Or(a.From.Compare(b.From), a.To.Compare(b.To)) })
+	return g, nil
+}

@@ -1,0 +1,133 @@
+package info
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"net/netip"
+	"strconv"
+	"strings"
+)
+
+type netJSON struct {
+	Revision string        `json:"revision"`
+	Metric   string        `json:"metric"`
+	Nodes    []netJSONNode `json:"nodes"`
+	Links    []netJSONLink `json:"links"`
+}
+
+type netJSONNode struct {
+	ID             string   `json:"id"`
+	LocalAddresses []string `json:"local_addresses"`
+	Properties     struct {
+		// Networks is our own property: a NetworkGraph has no place for HNA.
+		Networks []string `json:"networks"`
+	} `json:"properties"`
+}
+
+type netJSONLink struct {
+	Source   string   `json:"source"`
+	Target   string   `json:"target"`
+	Cost     *float64 `json:"cost"`
+	CostText string   `json:"cost_text"`
+}
+
+func parseNetJSON(data []byte) (Graph, error) {
+	var doc netJSON
+	if err := decode(data, &doc); err != nil {
+		return Graph{}, err
+	}
+	if doc.Nodes == nil || doc.Links == nil {
+		return Graph{}, errors.New("a NetworkGraph must have nodes and links")
+	}
+	if m := strings.ToLower(doc.Metric); m != "" && !strings.HasPrefix(m, "etx") && !strings.HasPrefix(m, "hop") {
+		return Graph{}, fmt.Errorf("metric %.40q: must be ETX or hop count", doc.Metric)
+	}
+	var f fields
+	named := map[string]netip.Addr{}
+	aliases := map[netip.Addr][]netip.Addr{}
+	for _, n := range doc.Nodes {
+		addrs := n.addrs()
+		if len(addrs) == 0 {
+			return Graph{}, fmt.Errorf("node %.50q: needs an IPv4 address as id or in local_addresses", n.ID)
+		}
+		named[n.ID] = addrs[0]
+		aliases[addrs[0]] = append(aliases[addrs[0]], addrs[1:]...)
+	}
+	b := newBuilder(aliases)
+	for _, n := range doc.Nodes {
+		for _, text := range n.Properties.Networks {
+			if p, err := netip.ParsePrefix(text); err != nil {
+				f.fail("node %.50q: network %.50q: must be a prefix such as 0.0.0.0/0", n.ID, text)
+			} else if p.Addr().Is4() {
+				b.announce(named[n.ID], p)
+			}
+		}
+	}
+	doc.addLinks(&f, b, named)
+	if f.err != nil {
+		return Graph{}, f.err
+	}
+	return b.graph()
+}
+
+// addrs returns the node's IPv4 addresses. NetJSON also allows names, IPv6 and
+// MAC addresses there.
+func (n netJSONNode) addrs() []netip.Addr {
+	var addrs []netip.Addr
+	for _, text := range append([]string{n.ID}, n.LocalAddresses...) {
+		if a, ok := parseIPv4(text); ok {
+			addrs = append(addrs, a)
+		}
+	}
+	return addrs
+}
+
+// fromOLSRd reports whether olsrd's netjson plugin wrote the document.
+func (doc *netJSON) fromOLSRd() bool { return strings.HasPrefix(doc.Revision, "olsr.org") }
+
+func (doc *netJSON) addLinks(f *fields, b *builder, named map[string]netip.Addr) {
+	// An end that is given by another address than the node's ID names the interface.
+	end := func(name, text string) (id, iface netip.Addr) {
+		a, ok := named[text]
+		if !ok {
+			if a, ok = parseIPv4(text); !ok {
+				f.fail("link %s %.50q: must be a node's id or an IPv4 address", name, text)
+			}
+		}
+		if id = b.node(a); id != a {
+			iface = a
+		}
+		return id, iface
+	}
+	for _, e := range doc.Links {
+		l := Link{ETX: doc.etx(f, e)}
+		l.From, l.FromAddr = end("source", e.Source)
+		l.To, l.ToAddr = end("target", e.Target)
+		b.links.offer(l)
+	}
+	for ends, l := range b.links {
+		back, listed := b.links[ends.reversed()]
+		switch {
+		case listed:
+			l.FromAddr, l.ToAddr = cmp.Or(l.FromAddr, back.ToAddr), cmp.Or(l.ToAddr, back.FromAddr)
+			b.links[ends] = l
+		case !doc.fromOLSRd(): // which lists both directions of any link that works
+			b.links[ends.reversed()] = l.reversed()
+		}
+	}
+}
+
+// etx prefers olsrd's cost_text: some of its documents have a cost of 1 beside
+// a text of 10.160.
+func (doc *netJSON) etx(f *fields, e netJSONLink) float64 {
+	if doc.fromOLSRd() {
+		if e.CostText == "INFINITE" {
+			return brokenETX
+		}
+		if etx, err := strconv.ParseFloat(e.CostText, 64); err == nil {
+			return etx
+		}
+	}
+	return f.number("link cost", e.Cost)
+}

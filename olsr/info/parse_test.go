@@ -1,0 +1,239 @@
+package info
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"math"
+	"net/netip"
+	"os"
+	"slices"
+	"strings"
+	"testing"
+)
+
+// Router .1 was asked. It and router .2 have two interfaces; .3 is the gateway.
+const (
+	newForm = `{"links":[
+ {"localIP":"10.0.1.1","remoteIP":"10.0.1.2","currentLinkStatus":"SYMMETRIC","linkCost":1.500000},
+ {"localIP":"10.0.0.1","remoteIP":"10.0.0.2","currentLinkStatus":"SYMMETRIC","linkCost":3.000000},
+ {"localIP":"10.0.0.1","remoteIP":"10.0.0.3","currentLinkStatus":"LOST","linkCost":1.000000}],
+"topology":[
+ {"lastHopIP":"10.0.0.1","destinationIP":"10.0.0.2","pathCost":0,"tcEdgeCost":1.5},
+ {"lastHopIP":"10.0.0.2","destinationIP":"10.0.0.1","pathCost":1.5,"tcEdgeCost":2},
+ {"lastHopIP":"10.0.0.1","destinationIP":"10.0.0.3","pathCost":0,"tcEdgeCost":1},
+ {"lastHopIP":"10.0.0.3","destinationIP":"10.0.0.1","pathCost":2.5,"tcEdgeCost":1},
+ {"lastHopIP":"10.0.0.2","destinationIP":"10.0.0.3","pathCost":1.5,"tcEdgeCost":1},
+ {"lastHopIP":"10.0.0.3","destinationIP":"10.0.0.2","pathCost":2.5,"tcEdgeCost":1}],
+"hna":[{"gateway":"10.0.0.3","destination":"0.0.0.0","genmask":0}],
+"mid":[{"main":{"ipAddress":"10.0.0.2"},"aliases":[{"ipAddress":"10.0.1.2"}]}]}`
+	oldForm = `{"links":[
+ {"localIP":"10.0.1.1","remoteIP":"10.0.1.2","linkCost":1536},
+ {"localIP":"10.0.0.1","remoteIP":"10.0.0.3","linkCost":4194304}],
+"topology":[
+ {"lastHopIP":"10.0.0.1","destinationIP":"10.0.0.2","tcEdgeCost":1536,"validityTime":0},
+ {"lastHopIP":"10.0.0.2","destinationIP":"10.0.0.1","tcEdgeCost":2048,"validityTime":900},
+ {"lastHopIP":"10.0.0.2","destinationIP":"10.0.0.3","tcEdgeCost":1024,"validityTime":900},
+ {"lastHopIP":"10.0.0.3","destinationIP":"10.0.0.2","tcEdgeCost":1024,"validityTime":900}],
+"hna":[{"gateway":"10.0.0.3","destination":"0.0.0.0","genmask":0}],
+"mid":[{"ipAddress":"10.0.0.2","aliases":[{"ipAddress":"10.0.1.2"}]}]}`
+	networkGraph = `{"type":"NetworkGraph","metric":"ETX","nodes":[
+ {"id":"10.0.0.1","local_addresses":["10.0.1.1","02:00:00:00:00:01"]},
+ {"id":"roof","local_addresses":["fe80::2","10.0.0.2","10.0.1.2"]},
+ {"id":"10.0.0.3","properties":{"networks":["0.0.0.0/0","::/0"]}}],
+"links":[
+ {"source":"10.0.1.1","target":"10.0.1.2","cost":1.5},
+ {"source":"roof","target":"10.0.0.1","cost":2},
+ {"source":"roof","target":"10.0.0.3","cost":1},
+ {"source":"10.0.0.1","target":"10.0.0.3","cost":4096}]}`
+	threeRouters = `[0.1 1.1] []; [0.2 1.2] []; [0.3] [0.0.0.0/0]; ` +
+		`0.1(1.1)>0.2(1.2) 1.5; 0.2(1.2)>0.1(1.1) 2; 0.2(?)>0.3(0.3) 1; 0.3(0.3)>0.2(?) 1`
+)
+
+func describe(g Graph) string {
+	var parts []string
+	for _, n := range g.Nodes {
+		parts = append(parts, fmt.Sprint(n.Addrs, n.Networks))
+	}
+	for _, l := range g.Links {
+		parts = append(parts, fmt.Sprintf("%s(%s)>%s(%s) %g", l.From, l.FromAddr, l.To, l.ToAddr, l.ETX))
+	}
+	return strings.NewReplacer("10.0.", "", "invalid IP", "?").Replace(strings.Join(parts, "; "))
+}
+
+// checkPromises checks what the documentation of Graph says.
+func checkPromises(t *testing.T, g Graph) {
+	t.Helper()
+	if len(g.Nodes) == 0 || !slices.IsSortedFunc(g.Nodes, func(a, b Node) int { return a.ID.Compare(b.ID) }) {
+		t.Fatalf("nodes are empty or unsorted: %v", g.Nodes)
+	}
+	owner := map[netip.Addr]netip.Addr{}
+	for _, n := range g.Nodes {
+		for _, a := range n.Addrs {
+			if owner[a].IsValid() || !a.Is4() || n.Addrs[0] != n.ID {
+				t.Fatalf("address %s of node %v is shared, not IPv4, or ahead of the ID", a, n)
+			}
+			owner[a] = n.ID
+		}
+	}
+	count := map[pair]int{}
+	for _, l := range g.Links {
+		count[l.ends()]++
+	}
+	for _, l := range g.Links {
+		if count[l.ends()] != 1 || count[l.ends().reversed()] != 1 || l.From == l.To || math.IsNaN(l.ETX) || l.ETX <= 0 || l.ETX >= 4096 {
+			t.Fatalf("link %v is repeated, one-way, a loop or broken", l)
+		}
+		for id, a := range map[netip.Addr]netip.Addr{l.From: l.FromAddr, l.To: l.ToAddr} {
+			if owner[id] != id || a.IsValid() && owner[a] != id {
+				t.Fatalf("link %v has an end that is not its node's", l)
+			}
+		}
+	}
+}
+
+func TestParse(t *testing.T) {
+	const plugin = `{"type":"NetworkGraph","revision":"olsr.org - 0.9.8","nodes":[],"links":[`
+	for name, c := range map[string]struct{ in, want string }{
+		"new jsoninfo":    {newForm, threeRouters},
+		"old jsoninfo":    {oldForm, threeRouters},
+		"NetJSON":         {networkGraph, threeRouters},
+		"HTTP header":     {"HTTP/1.1 200 OK\r\nContent-Type: application/json\r\n\r\n" + newForm, threeRouters},
+		"byte-order mark": {"\ufeff" + strings.ReplaceAll(networkGraph, "\n", "\r\n"), threeRouters},
+		"old cable cost": {
+			`{"links":[{"localIP":"10.0.0.1","remoteIP":"10.0.0.2","linkCost":128}],"topology":[],"hna":[],"mid":[]}`,
+			"[0.1] []; [0.2] []; 0.1(0.1)>0.2(0.2) 0.125; 0.2(0.2)>0.1(0.1) 0.125",
+		},
+		"edge that one end has withdrawn": {
+			`{"links":[],"topology":[{"lastHopIP":"10.0.0.1","destinationIP":"10.0.0.2","tcEdgeCost":1.0}],"hna":[],"mid":[]}`,
+			"[0.1] []; [0.2] []",
+		},
+		"plugin's one-way and broken links": {
+			plugin + `{"source":"10.0.0.1","target":"10.0.0.2","cost":1},{"source":"10.0.0.1","target":"10.0.0.3","cost":1},
+			{"source":"10.0.0.3","target":"10.0.0.1","cost":1,"cost_text":"INFINITE"}]}`,
+			"[0.1] []; [0.2] []; [0.3] []",
+		},
+		"alias listed as a node": {
+			`{"type":"NetworkGraph","links":[],"nodes":[{"id":"10.0.0.2","local_addresses":["10.0.0.1"]},
+			{"id":"10.0.0.1","properties":{"networks":["10.0.9.9/24"]}}]}`,
+			"[0.2 0.1] [9.0/24]",
+		},
+		"alias of two routers": {
+			`{"type":"NetworkGraph","links":[],"nodes":[{"id":"10.0.0.2","local_addresses":["10.0.9.9"]},
+			{"id":"10.0.0.1","local_addresses":["10.0.9.9"]}]}`,
+			"[0.1 9.9] []; [0.2] []",
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			g, err := Parse([]byte(c.in))
+			if err != nil {
+				t.Fatal(err)
+			}
+			checkPromises(t, g)
+			if got := describe(g); got != c.want {
+				t.Errorf("got  %s\nwant %s", got, c.want)
+			}
+		})
+	}
+}
+
+func TestParseNamesTheFault(t *testing.T) {
+	edit := func(doc, old, with string) string { return strings.Replace(doc, old, with, 1) }
+	for _, c := range []struct{ in, want string }{
+		{" \n", "empty"},
+		{"HTTP/1.1 200 OK\r\n\r\n", "empty"},
+		{"HTTP/1.1 503 Busy\r\n\r\n" + newForm, "503"},
+		{"HTTP/1.1 200 OK\r\nContent-Length: 9999\r\n\r\n" + newForm, "cut off"},
+		{"\xff\xfe{\x00", "UTF-16"},
+		{"\n<html>", "line 2"},
+		{"[]", "JSON object"},
+		{"{}", `"links" is missing`},
+		{`{"links":[],"topology":[],"hna":[],"mid":[]}`, "no router"},
+		{`{"type":"NetworkGraph","nodes":[],"links":[]}`, "no router"},
+		{`{"type":"NetworkGraph","nodes":[{"id":"10.0.0.1"}]}`, "nodes and links"},
+		{`{"type":"NetworkRoutes"}`, "must be a NetworkGraph"},
+		{newForm + strings.Repeat(" ", maxSize), "16 MiB"},
+		{edit(newForm, `"hna"`, `"x"`), `"hna" is missing`},
+		{edit(newForm, `"genmask":0`, `"genmask":33`), "genmask"},
+		{edit(newForm, `,"genmask":0`, ``), "genmask"},
+		{edit(newForm, `"10.0.1.2"`, `"fd00::2"`), `remoteIP "fd00::2"`},
+		{edit(newForm, `,"tcEdgeCost":2`, ``), "tcEdgeCost is missing"},
+		{edit(networkGraph, `"ETX"`, `"TQ"`), `metric "TQ"`},
+		{edit(networkGraph, `1.5`, `"1.5"`), "line 6: links.cost"},
+		{edit(networkGraph, `"source":"roof"`, `"source":"rof"`), `source "rof"`},
+		{edit(networkGraph, `"id":"10.0.0.3"`, `"id":"mast"`), `node "mast"`},
+		{edit(networkGraph, `0.0.0.0/0`, `default`), `network "default"`},
+	} {
+		if _, err := Parse([]byte(c.in)); err == nil || !strings.Contains(err.Error(), c.want) {
+			t.Errorf("%.60q: error %v, want one with %q", c.in, err, c.want)
+		}
+	}
+}
+
+func TestEveryTruncationIsAnError(t *testing.T) {
+	for _, doc := range []string{newForm, oldForm, networkGraph, "HTTP/1.0 200 OK\r\n\r\n" + newForm} {
+		for n := range len(doc) {
+			if g, err := Parse([]byte(doc[:n])); err == nil {
+				t.Fatalf("%q gave %s", doc[:n], describe(g))
+			}
+		}
+	}
+}
+
+func TestRealDocuments(t *testing.T) {
+	for file, want := range map[string]struct {
+		links, gateways, networks int
+		worst                     float64
+		merged                    string
+	}{
+		"olsrd-0.6.6.jsoninfo.json": {90, 5, 199, 30266.0 / 1024, "[172.19.64.1 172.19.64.2]"},
+		"olsrd-0.9.8.jsoninfo.json": {6, 1, 4, 1, "[10.0.0.2]"},
+		"olsrd-0.9.7.netjson.json":  {70, 0, 0, 10.16, "[10.0.4.1 10.0.4.2]"},
+		"ninux-roma.netjson.json":   {2 * 190, 0, 0, 17.111328125, "[172.16.146.6]"},
+	} {
+		t.Run(file, func(t *testing.T) {
+			b, err := os.ReadFile("../../../shared/data/" + file)
+			if errors.Is(err, fs.ErrNotExist) {
+				t.Skip("no sample data")
+			}
+			g, err := Parse(b)
+			if err != nil {
+				t.Fatal(err)
+			}
+			checkPromises(t, g)
+			got := want
+			got.links, got.gateways, got.networks, got.worst, got.merged = len(g.Links), 0, 0, 0, ""
+			for _, n := range g.Nodes {
+				got.networks += len(n.Networks)
+				if n.Gateway() {
+					got.gateways++
+				}
+				if fmt.Sprint(n.Addrs) == want.merged {
+					got.merged = want.merged
+				}
+			}
+			for _, l := range g.Links {
+				got.worst = max(got.worst, l.ETX)
+			}
+			if got != want {
+				t.Errorf("got %+v, want %+v", got, want)
+			}
+		})
+	}
+}
+
+func FuzzParse(f *testing.F) {
+	for _, doc := range []string{newForm, oldForm, networkGraph, "HTTP/1.0 200 OK\r\n\r\n" + oldForm} {
+		f.Add([]byte(doc))
+	}
+	f.Fuzz(func(t *testing.T, b []byte) {
+		g, err := Parse(b)
+		if err != nil {
+			return
+		}
+		checkPromises(t, g)
+		if again, _ := Parse(b); describe(again) != describe(g) {
+			t.Fatalf("one input gave both %s and %s", describe(g), describe(again))
+		}
+	})
+}
