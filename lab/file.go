@@ -10,6 +10,7 @@ import (
 	"os"
 	"reflect"
 	"slices"
+	"strconv"
 	"strings"
 	"time"
 
@@ -63,6 +64,9 @@ func Parse(name string, data []byte) (Topology, error) {
 
 func syntaxError(name string, err error) error {
 	text := strings.TrimPrefix(err.Error(), "yaml: ")
+	if strings.Contains(text, "cannot start any token") {
+		text += "; indent with spaces, not tabs, and quote a value that starts with @, % or `"
+	}
 	if rest, ok := strings.CutPrefix(text, "line "); ok {
 		return fmt.Errorf("%s:%s", name, rest)
 	}
@@ -90,6 +94,8 @@ func (d decoder) decode(n *yaml.Node, v reflect.Value, path string) error {
 	switch {
 	case n.Kind == yaml.AliasNode:
 		return &fieldError{path, "aliases are not supported; write the value out"}
+	case v.Kind() == reflect.Pointer && n.Tag == "!!null":
+		return &fieldError{path, "is empty; write {} for the defaults, or leave the key out"}
 	case v.Kind() == reflect.Pointer:
 		v.Set(reflect.New(v.Type().Elem()))
 		return d.decode(n, v.Elem(), path)
@@ -121,9 +127,11 @@ func scalar(n *yaml.Node, v reflect.Value) string {
 	case *bool:
 		rule = "must be true or false"
 	case *int:
-		if rule = "must be a whole number"; n.Tag != "!!int" {
-			return rule
+		var err error
+		if *target, err = strconv.Atoi(n.Value); err != nil {
+			return "must be a whole number"
 		}
+		return ""
 	case encoding.TextUnmarshaler:
 		if err := target.UnmarshalText([]byte(n.Value)); err != nil {
 			return err.Error()

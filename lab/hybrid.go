@@ -76,7 +76,7 @@ func (n *Node) bootHybrid() error {
 	}
 	n.Switch = n.newProcess("ovs-vswitchd", slices.Concat([]string{"ovs-vswitchd", "unix:" + n.file("db.sock")}, common)...)
 	n.Agent = n.newProcess("o2o", n.lab.program("o2o"), "run", "--config", n.ConfigPath())
-	if err := errors.Join(n.Configure(nil), n.watchLinks()); err != nil {
+	if err := errors.Join(n.Configure(nil), n.writeWrapper(), n.watchLinks()); err != nil {
 		return err
 	}
 	for _, step := range []struct {
@@ -94,6 +94,23 @@ func (n *Node) bootHybrid() error {
 }
 
 func (l *Lab) program(name string) string { return filepath.Join(l.programs.Dir, name) }
+
+// writeWrapper writes the o2o that a user's shell finds first. It names the node's config file.
+func (n *Node) writeWrapper() error {
+	const script = `#!/bin/sh
+case $1 in '' | -* | help) exec %[1]s "$@" ;; esac
+command=$1
+shift
+exec %[1]s "$command" --config %[2]s "$@"
+`
+	if err := os.Mkdir(n.file("bin"), 0o700); err != nil {
+		return err
+	}
+	return os.WriteFile(n.file("bin/o2o"), fmt.Appendf(nil, script, quote(n.lab.program("o2o")), quote(n.ConfigPath())), 0o700)
+}
+
+// quote makes one word of s, for the shell and for UCI alike.
+func quote(s string) string { return "'" + strings.ReplaceAll(s, "'", `'\''`) + "'" }
 
 // Configure writes the agent's config file again, with options on top of those of the topology.
 // The agent reads it when it next starts.
@@ -115,7 +132,7 @@ func agentConfig(n NodeSpec, options map[string]string) string {
 		}
 		for _, v := range values {
 			if v != "" {
-				fmt.Fprintf(&b, "\t%s %s '%s'\n", keyword, name, strings.ReplaceAll(v, "'", `'\''`))
+				fmt.Fprintf(&b, "\t%s %s %s\n", keyword, name, quote(v))
 			}
 		}
 	}
@@ -200,8 +217,7 @@ func (n *Node) WaitMode(mode string, timeout time.Duration) (Status, error) {
 }
 
 // StartTestController starts ovs-testcontroller, a learning switch, on port 6653 of the node.
-// With --normal among args its rules say "as OLSR would", which is all that a learning switch
-// can usefully say on a mesh: a port number alone does not name a next hop.
+// With --normal among args its rules say "as OLSR would"; with --noflow it installs none and sees every packet.
 func (n *Node) StartTestController(args ...string) (*Process, error) {
 	return n.Start("ovs-testcontroller", append([]string{"-O", "OpenFlow13", "-vsyslog:off", "ptcp:6653"}, args...)...)
 }

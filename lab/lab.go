@@ -134,10 +134,10 @@ func (l *Lab) WaitReady(timeout time.Duration) error {
 		left := max(0, time.Until(deadline)).Round(time.Millisecond)
 		var exited error
 		err := Until(left, n.Name+" to be ready", func() error {
-			if exited = l.exited(); exited != nil {
-				return nil
+			if exited = l.exited(); exited == nil {
+				return n.ready()
 			}
-			return n.ready()
+			return nil // stop waiting
 		})
 		if err := cmp.Or(exited, err); err != nil {
 			return err

@@ -65,9 +65,11 @@ func (n *Node) MAC(radio int) net.HardwareAddr {
 	return append(net.HardwareAddr{2, 0}, n.Radios[radio].Address.Addr().AsSlice()...)
 }
 
-// Shell returns the words that, put before a command, run it on the node from anywhere in the sandbox.
-func (n *Node) Shell() []string {
-	return slices.Concat([]string{"ip", "netns", "exec", n.name, "env"}, n.env)
+// Enter returns the words that, put before a command, run it on the node from anywhere in the sandbox.
+// There, o2o needs no --config.
+func (n *Node) Enter() []string {
+	path := "PATH=" + n.file("bin") + ":" + n.lab.programs.Dir + ":" + os.Getenv("PATH")
+	return slices.Concat([]string{"ip", "netns", "exec", n.name, "env"}, n.env, []string{path})
 }
 
 func (n *Node) manual() bool { return n.NoOVS || n.NoAgent || n.NoAddress }

@@ -19,6 +19,7 @@ const stopTimeout = 5 * time.Second
 // Process is a program on a node. It can be started again after it has ended; all runs share one log.
 type Process struct {
 	node *Node
+	name string
 	argv []string
 	log  string
 
@@ -48,7 +49,7 @@ func (n *Node) newProcess(name string, argv ...string) *Process {
 	if n.logs[name]++; n.logs[name] > 1 {
 		name = fmt.Sprintf("%s-%d", name, n.logs[name])
 	}
-	p := &Process{node: n, argv: argv, log: filepath.Join(n.Dir, name+".log")}
+	p := &Process{node: n, name: name, argv: argv, log: filepath.Join(n.Dir, name+".log")}
 	n.processes = append(n.processes, p)
 	return p
 }
@@ -59,7 +60,7 @@ func (n *Node) Start(program string, args ...string) (*Process, error) {
 	return p, p.Start()
 }
 
-func (p *Process) String() string { return filepath.Base(p.argv[0]) + " on " + p.node.Name }
+func (p *Process) String() string { return p.name + " on " + p.node.Name }
 
 // Start starts the process, which must not be running.
 func (p *Process) Start() error {

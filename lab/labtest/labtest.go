@@ -7,6 +7,8 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -24,7 +26,20 @@ const Patience = 30 * time.Second
 const scratch = "/dev/shm"
 
 // Binary returns the path of a freshly built o2o or o2o-lab.
-func Binary(name string) string { return filepath.Join(scratch, "bin", name) }
+func Binary(name string) string {
+	touchSources()
+	return filepath.Join(scratch, "bin", name)
+}
+
+// touchSources looks at the binaries' source files during a test. That is how "go test" learns
+// that a cached pass no longer counts once one of them has changed.
+var touchSources = sync.OnceFunc(func() {
+	const format = `{{if and .Module .Module.Main}}{{range .GoFiles}}{{$.Dir}}/{{.}}{{"\n"}}{{end}}{{end}}`
+	files, _ := goTool("list", "-deps", "-f", format) // they have just been built
+	for file := range strings.Lines(files) {
+		_, _ = os.Stat(strings.TrimSuffix(file, "\n"))
+	}
+})
 
 // Main is the body of a TestMain. It moves the tests into a sandbox and builds the binaries there.
 func Main(m *testing.M) {
@@ -36,10 +51,9 @@ func Main(m *testing.M) {
 }
 
 func setUp() error {
-	const commands = "o2o/cmd/..."
 	if !sandbox.Inside() {
 		// This downloads missing modules, which cannot be done from inside.
-		if err := goTool("list", "-buildvcs=false", "-deps", commands); err != nil {
+		if _, err := goTool("list", "-deps"); err != nil {
 			return err
 		}
 	}
@@ -52,14 +66,17 @@ func setUp() error {
 	if err := os.Setenv("TMPDIR", scratch); err != nil {
 		return err
 	}
-	return goTool("build", "-buildvcs=false", "-ldflags=-s -w", "-o", Binary("")+"/", commands)
+	_, err := goTool("build", "-ldflags=-s -w", "-o", scratch+"/bin/")
+	return err
 }
 
-func goTool(args ...string) error {
-	if out, err := exec.CommandContext(context.Background(), "go", args...).CombinedOutput(); err != nil {
-		return fmt.Errorf("go %s: %w\n%s", args[0], err, out)
+// goTool runs a go command on the packages of all binaries.
+func goTool(args ...string) (string, error) {
+	out, err := exec.CommandContext(context.Background(), "go", append(args, "-buildvcs=false", "o2o/cmd/...")...).CombinedOutput()
+	if err != nil {
+		return "", fmt.Errorf("go %s: %w\n%s", args[0], err, out)
 	}
-	return nil
+	return string(out), nil
 }
 
 // Start starts a lab and waits until it is ready. The lab ends with the test, and prints
