@@ -2,10 +2,18 @@
 package main
 
 import (
+	"context"
 	"fmt"
 	"os"
+	"os/signal"
+	"path/filepath"
+	"slices"
+	"syscall"
 
 	"github.com/urfave/cli/v2"
+
+	"o2o/lab"
+	"o2o/lab/sandbox"
 )
 
 // version is set by the linker.
@@ -13,13 +21,45 @@ var version = "dev"
 
 func main() {
 	app := &cli.App{
-		Name:     "o2o-lab",
-		Usage:    "run a mesh of o2o routers in network namespaces on this machine",
-		Version:  version,
-		Commands: []*cli.Command{speakerCommand()},
+		Name:    "o2o-lab",
+		Usage:   "run a mesh of o2o routers in network namespaces on this machine",
+		Version: version,
+		Description: "A lab needs root. It has no link to the host's network and leaves nothing behind.\n\n" +
+			"   o2o-lab run demo\n" +
+			"   o2o-lab up lab/topologies/line.yaml\n" +
+			"   o2o-lab exec a o2o status            (from another terminal)",
+		Commands: slices.Concat(measureCommands(), keepCommands(), linkCommands(), []*cli.Command{speakerCommand()}),
+		Action: func(c *cli.Context) error {
+			if c.Args().Present() {
+				return fmt.Errorf("there is no command %q; see o2o-lab --help", c.Args().First())
+			}
+			return cli.ShowAppHelp(c)
+		},
+		OnUsageError: usageError,
 	}
-	if err := app.Run(os.Args); err != nil {
+	for _, c := range app.Commands {
+		c.HideHelpCommand = true // or a node could not be called "h"
+		c.OnUsageError = usageError
+	}
+	if err := app.Run(flagsFirst(app, os.Args)); err != nil {
 		fmt.Fprintln(os.Stderr, "o2o-lab:", err)
 		os.Exit(1)
 	}
+}
+
+func olsrdFlag() cli.Flag {
+	return &cli.StringFlag{Name: "olsrd", Usage: "run the real olsrd at `PATH` instead of the built-in OLSR speaker"}
+}
+
+// enterSandbox returns only inside the sandbox, with the binaries that lie beside this one.
+func enterSandbox(c *cli.Context) (lab.Programs, error) {
+	self, err := os.Executable()
+	if err != nil {
+		return lab.Programs{}, err
+	}
+	return lab.Programs{Dir: filepath.Dir(self), Olsrd: c.String("olsrd")}, sandbox.Enter()
+}
+
+func untilSignal(ctx context.Context) (context.Context, context.CancelFunc) {
+	return signal.NotifyContext(ctx, syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP)
 }

@@ -3,8 +3,6 @@ package main
 import (
 	"fmt"
 	"net/netip"
-	"os/signal"
-	"syscall"
 
 	"github.com/urfave/cli/v2"
 
@@ -39,7 +37,7 @@ func speakerCommand() *cli.Command {
 				}
 				cfg.HNA = append(cfg.HNA, prefix)
 			}
-			ctx, stop := signal.NotifyContext(c.Context, syscall.SIGINT, syscall.SIGTERM)
+			ctx, stop := untilSignal(c.Context)
 			defer stop()
 			return speaker.Run(ctx, cfg)
 		},

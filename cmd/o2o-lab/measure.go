@@ -1,0 +1,61 @@
+package main
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"math"
+	"os"
+
+	"github.com/urfave/cli/v2"
+
+	"o2o/lab/bench"
+	"o2o/lab/scenario"
+)
+
+func measureCommands() []*cli.Command {
+	const category = "Labs that run by themselves"
+	return []*cli.Command{
+		{
+			Name: "run", ArgsUsage: "SCENARIO", Usage: "play a scenario; exit 0 only if its checks hold",
+			Description: "Scenarios:\n" + scenario.List(), Category: category, Before: arguments(1, 1), Action: run,
+			Flags: []cli.Flag{
+				&cli.BoolFlag{Name: "json", Usage: "print the report as JSON, and progress to standard error"},
+				olsrdFlag(),
+			},
+		},
+		{
+			Name: "bench", ArgsUsage: "[NAME...]", Usage: "measure the agent against its targets; exit 0 only if all are met",
+			Description: "Benchmarks (default: all):\n" + bench.List(), Category: category, Before: arguments(0, math.MaxInt),
+			Action: func(c *cli.Context) error {
+				programs, err := enterSandbox(c)
+				if err != nil {
+					return err
+				}
+				return bench.Run(os.Stdout, programs, c.Args().Slice())
+			},
+		},
+	}
+}
+
+func run(c *cli.Context) error {
+	s, err := scenario.Find(c.Args().First())
+	if err != nil {
+		return err
+	}
+	programs, err := enterSandbox(c)
+	if err != nil {
+		return err
+	}
+	var report scenario.Report
+	if c.Bool("json") {
+		report = s.Run(programs, os.Stderr)
+		out := json.NewEncoder(os.Stdout)
+		out.SetIndent("", "  ")
+		err = out.Encode(report)
+	} else {
+		report = s.Run(programs, os.Stdout)
+		_, err = fmt.Print("\n", report)
+	}
+	return errors.Join(err, report.Err())
+}

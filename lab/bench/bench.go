@@ -1,0 +1,116 @@
+// Package bench measures the agent from outside and holds it to its targets.
+package bench
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+	"strings"
+	"time"
+
+	"o2o/lab"
+)
+
+// The agent's defaults, which the benchmarks leave as they are.
+const (
+	deadAfter = 3 * time.Second
+	hold      = 500 * time.Millisecond
+)
+
+// patience is how long a benchmark waits for any one thing before it gives up.
+const patience = 30 * time.Second
+
+type benchmark struct {
+	name, summary string
+	measure       func(lab.Programs) ([]figure, error)
+}
+
+// benchmarks is the table that a new benchmark joins.
+func benchmarks() []benchmark {
+	return []benchmark{
+		{"closed", "emergency mode after the controller's connection closes", closed},
+		{"silence", "emergency mode after the controller freezes", silence},
+		{"hold", "a new flow's first packet under a frozen controller", heldPacket},
+		{"return", "SDN mode after the controller's first return", comeback},
+		{"routes", "at 1,000 routes: a change's way to the switch, memory and forks", routes},
+	}
+}
+
+// List describes the benchmarks, one on each line.
+func List() string {
+	var lines []string
+	for _, b := range benchmarks() {
+		lines = append(lines, fmt.Sprintf("   %-10s %s", b.name, b.summary))
+	}
+	return strings.Join(lines, "\n")
+}
+
+// figure is a set of samples, of which the worst may not exceed the target.
+type figure struct {
+	name    string
+	unit    string
+	target  float64
+	samples []float64
+}
+
+func milliseconds(d time.Duration) float64 { return float64(d) / float64(time.Millisecond) }
+
+func timing(name string, target time.Duration, samples []time.Duration) figure {
+	f := figure{name: name, unit: "ms", target: milliseconds(target)}
+	for _, d := range samples {
+		f.samples = append(f.samples, milliseconds(d))
+	}
+	return f
+}
+
+const rowFormat = "%-44s %7v %11s %11s %11s  %s\n"
+
+// row returns the figure's line in the table, and whether it meets its target.
+func (f figure) row() (string, bool) {
+	n := len(f.samples)
+	if n == 0 {
+		return fmt.Sprintf(rowFormat, f.name, 0, "", "", "", "MISSED"), false
+	}
+	sorted := slices.Sorted(slices.Values(f.samples))
+	median, worst := (sorted[(n-1)/2]+sorted[n/2])/2, sorted[n-1]
+	result := "ok"
+	if worst > f.target {
+		result = "MISSED"
+	}
+	show := func(v float64) string { return strings.TrimSpace(fmt.Sprintf("%.1f %s", v, f.unit)) }
+	return fmt.Sprintf(rowFormat, f.name, n, show(median), show(worst), show(f.target), result), worst <= f.target
+}
+
+// Run runs the named benchmarks, or all, and prints a table to w as it goes. It fails if a
+// measurement does or a target is missed. It must be called inside a sandbox.
+func Run(w io.Writer, programs lab.Programs, names []string) error {
+	return run(w, programs, benchmarks(), names)
+}
+
+func run(w io.Writer, programs lab.Programs, all []benchmark, names []string) error {
+	for _, name := range names {
+		if !slices.ContainsFunc(all, func(b benchmark) bool { return b.name == name }) {
+			return fmt.Errorf("there is no benchmark %q; there are:\n%s", name, List())
+		}
+	}
+	var failures []error
+	_, _ = fmt.Fprintf(w, rowFormat, "MEASUREMENT", "SAMPLES", "MEDIAN", "WORST", "TARGET", "RESULT")
+	for _, b := range all {
+		if len(names) > 0 && !slices.Contains(names, b.name) {
+			continue
+		}
+		figures, err := b.measure(programs)
+		if err != nil {
+			failures = append(failures, fmt.Errorf("%s: %w", b.name, err))
+			continue
+		}
+		for _, f := range figures {
+			row, ok := f.row()
+			if _, _ = io.WriteString(w, row); !ok {
+				failures = append(failures, fmt.Errorf("%s: target missed: %s", b.name, f.name))
+			}
+		}
+	}
+	return errors.Join(failures...)
+}

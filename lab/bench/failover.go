@@ -1,0 +1,95 @@
+package bench
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"time"
+
+	"o2o/lab"
+)
+
+func closed(programs lab.Programs) ([]figure, error) {
+	samples, err := sample(programs, 10, func(r *rig, _ int) (time.Duration, error) {
+		return r.flip(r.controller.Kill, lab.Emergency)
+	})
+	return []figure{timing("Emergency after a closed connection", 100*time.Millisecond, samples)}, err
+}
+
+func silence(programs lab.Programs) ([]figure, error) {
+	samples, err := sample(programs, 5, func(r *rig, i int) (time.Duration, error) {
+		// The first freeze comes just after the controller's last message, which is the worst case.
+		// The others spread over the probe interval.
+		time.Sleep(time.Duration(i) * 220 * time.Millisecond)
+		return r.flip(r.controller.Freeze, lab.Emergency)
+	})
+	return []figure{timing("Emergency after silence", deadAfter+200*time.Millisecond, samples)}, err
+}
+
+func comeback(programs lab.Programs) ([]figure, error) {
+	// An agent that backs off its retries is slowest after a long outage.
+	outages := []time.Duration{0, 300 * time.Millisecond, 1100 * time.Millisecond, 3500 * time.Millisecond, 8700 * time.Millisecond}
+	after := func(fail, mend func(*lab.Process) error) ([]time.Duration, error) {
+		return sample(programs, len(outages), func(r *rig, i int) (time.Duration, error) {
+			if _, err := r.flip(func() error { return fail(r.controller) }, lab.Emergency); err != nil {
+				return 0, err
+			}
+			time.Sleep(outages[i])
+			return r.flip(func() error { return mend(r.controller) }, lab.SDN)
+		})
+	}
+	restarted, err := after((*lab.Process).Kill, (*lab.Process).Start)
+	if err != nil {
+		return nil, err
+	}
+	thawed, err := after((*lab.Process).Freeze, (*lab.Process).Thaw)
+	return []figure{
+		timing("SDN after a killed controller's restart", 2*time.Second, restarted),
+		timing("SDN after a frozen controller's thaw", 2*time.Second, thawed),
+	}, err
+}
+
+func heldPacket(programs lab.Programs) ([]figure, error) {
+	samples, err := sample(programs, 10, func(r *rig, _ int) (time.Duration, error) {
+		if err := r.controller.Freeze(); err != nil {
+			return 0, err
+		}
+		took, err := oneDatagram(r.Node("pc"), r.Node("server"))
+		if err == nil && took < hold/2 {
+			err = fmt.Errorf("the packet took %s, so it never waited for the controller and measures nothing", took)
+		}
+		return took, err
+	})
+	return []figure{timing("First packet under a frozen controller", hold+100*time.Millisecond, samples)}, err
+}
+
+// oneDatagram sends a single UDP packet, which nothing repeats, and returns its time under way.
+func oneDatagram(from, to *lab.Node) (time.Duration, error) {
+	address := netip.AddrPortFrom(to.Addr(), 5001)
+	var receiver *net.UDPConn
+	if err := to.Do(func() (err error) {
+		receiver, err = net.ListenUDP("udp4", net.UDPAddrFromAddrPort(address))
+		return err
+	}); err != nil {
+		return 0, err
+	}
+	defer func() { _ = receiver.Close() }()
+	var start time.Time
+	if err := from.Do(func() error {
+		sender, err := new(net.Dialer).DialContext(context.Background(), "udp4", address.String())
+		if err != nil {
+			return err
+		}
+		start = time.Now()
+		_, err = sender.Write([]byte{0})
+		return errors.Join(err, sender.Close(), receiver.SetDeadline(start.Add(patience)))
+	}); err != nil {
+		return 0, err
+	}
+	if _, err := receiver.Read(make([]byte, 1)); err != nil {
+		return 0, fmt.Errorf("the first packet never arrived: %w", err)
+	}
+	return time.Since(start), nil
+}

@@ -1,0 +1,97 @@
+package bench
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"time"
+
+	"github.com/vishvananda/netlink"
+
+	"o2o/lab"
+	"o2o/ovs/openflow"
+)
+
+const (
+	routeCount = 1000
+	// steadyFor, in seconds, is longer than any of the agent's periodic work takes to come round.
+	steadyFor = 65
+)
+
+// route returns the ith made-up route's destination.
+func route(i int) netip.Prefix {
+	return netip.PrefixFrom(netip.AddrFrom4([4]byte{172, byte(16 + i/256), byte(i), 0}), 24)
+}
+
+// routes watches an agent that has 1,000 routes, a controller and traffic, and changes a route each second.
+func routes(programs lab.Programs) ([]figure, error) {
+	var changes []time.Duration
+	memory := figure{name: "Resident memory at 1,000 routes", unit: "MB", target: 20}
+	forks := figure{name: "Forks in a second of steady state"}
+	err := withRig(programs, func(r *rig) error {
+		if err := r.loadRoutes(); err != nil {
+			return err
+		}
+		ping, err := r.Node("pc").StartPing(r.Node("server").Addr(), 10*time.Millisecond)
+		if err != nil {
+			return err
+		}
+		defer ping.Stop()
+		pid := r.router.Agent.PID()
+		before, err := readUsage(pid)
+		if err != nil {
+			return err
+		}
+		for i := range steadyFor {
+			time.Sleep(time.Second)
+			took, err := r.changeRoute(i)
+			now, usageErr := readUsage(pid)
+			if err := errors.Join(err, usageErr); err != nil {
+				return err
+			}
+			changes = append(changes, took)
+			memory.samples = append(memory.samples, float64(now.resident)/1e6)
+			forks.samples = append(forks.samples, float64(now.forksSince(before)))
+			before = now
+		}
+		return nil
+	})
+	return []figure{timing("Route change in the switch, at 1,000 routes", 10*time.Millisecond, changes), memory, forks}, err
+}
+
+func (r *rig) loadRoutes() error {
+	before, err := r.router.Status()
+	if err != nil {
+		return err
+	}
+	for i := range routeCount {
+		if err := r.router.SetRoute(route(i), r.Node("right").Addr(), 0); err != nil {
+			return err
+		}
+	}
+	_, err = r.router.WaitStatus(patience, "all routes in the switch", func(s lab.Status) bool {
+		return s.SRAM.Used >= before.SRAM.Used+routeCount
+	})
+	return err
+}
+
+// changeRoute, in turn, gives a route another next hop, deletes it, and adds it again.
+func (r *rig) changeRoute(i int) (time.Duration, error) {
+	dst := route(i / 3 * 37 % routeCount)
+	change := []func() error{
+		func() error { return r.router.SetRoute(dst, r.Node("left").Addr(), 0) },
+		func() error {
+			return r.router.Netlink.RouteDel(&netlink.Route{Dst: &net.IPNet{IP: dst.Addr().AsSlice(), Mask: net.CIDRMask(dst.Bits(), 32)}})
+		},
+		func() error { return r.router.SetRoute(dst, r.Node("right").Addr(), 0) },
+	}[i%3]
+	took, err := r.observer.timeChange(openflow.FlowStatsRequest{
+		Table: tableSRAM,
+		Match: openflow.Match{openflow.FieldEthType.Is(openflow.EthTypeIPv4), openflow.FieldIPv4Dst.In(dst)},
+	}, 0, change)
+	if err != nil {
+		return 0, fmt.Errorf("the rule for %s: %w", dst, err)
+	}
+	return took, nil
+}

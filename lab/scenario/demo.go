@@ -1,0 +1,123 @@
+package scenario
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+	"strings"
+	"time"
+
+	"o2o/lab"
+)
+
+const demoMap = `Starting a mesh. A ping runs from pc to the Internet every 10 ms throughout.
+
+         pc --- [a] --- [b] --- (c) --- [d] --- Internet       [hybrid router]
+                         |                                     (OLSR only)
+                       (ctl) with ovs-testcontroller
+`
+
+func demoTopology() lab.Topology {
+	return lab.Topology{
+		Options: map[string]string{"controller": "10.0.0.100"},
+		Nodes: []lab.NodeSpec{
+			{Name: "a", LAN: netip.MustParsePrefix("192.168.1.1/24")},
+			{Name: "b"},
+			{Name: "c", Kind: lab.Legacy},
+			{Name: "d", Uplink: &lab.Uplink{NAT: true}},
+			{Name: "ctl", Kind: lab.Legacy, Radios: []lab.Radio{{Address: netip.MustParsePrefix("10.0.0.100/16")}}},
+			{Name: "pc", Kind: lab.Host, Router: "a"},
+			{Name: "internet", Kind: lab.Internet},
+		},
+		Links: append(lab.Chain("a", "b", "c", "d"), lab.Link{A: "b", B: "ctl"}),
+	}
+}
+
+// act is one thing that happens to the controller, and the mode that must follow.
+type act struct {
+	name, story string
+	do          func() error
+	mode        string
+	// within is loose, so that a busy machine passes. The targets are held by the benchmarks.
+	within time.Duration
+}
+
+func demo(t *trial) error {
+	t.say(demoMap)
+	l, err := t.start(demoTopology())
+	if err != nil {
+		return err
+	}
+	pc, internet := l.Node("pc"), l.Node("internet").Addr()
+	if err := pc.WaitReach(internet, patience); err != nil {
+		return err
+	}
+	t.say("OLSR has found all routes. With no controller, the agents forward by them.")
+
+	var controller *lab.Process
+	start := func() (err error) {
+		controller, err = l.Node("ctl").StartTestController("--normal")
+		return err
+	}
+	ping, err := pc.StartPing(internet, 10*time.Millisecond)
+	if err != nil {
+		return err
+	}
+	for _, a := range []act{
+		{"started", "The controller starts.", start, lab.SDN, 5 * time.Second},
+		{"frozen", "The controller freezes; its connections stay open.", func() error { return controller.Freeze() }, lab.Emergency, 5 * time.Second},
+		{"thawed", "The controller runs again.", func() error { return controller.Thaw() }, lab.SDN, 5 * time.Second},
+		{"killed", "The controller is killed.", func() error { return controller.Kill() }, lab.Emergency, time.Second},
+		{"back", "The controller is started again.", func() error { return controller.Start() }, lab.SDN, 5 * time.Second},
+	} {
+		if err = a.play(t, l, ping); err != nil {
+			break
+		}
+	}
+	result := ping.Stop()
+	t.say("Pings: %s.", result)
+	t.atLeast("sent", float64(result.Sent), 1000, "pings")
+	t.atMost("lost", float64(result.Lost), 0, "pings")
+	t.atMost("duplicated", float64(result.Duplicates), 0, "pings")
+	return err
+}
+
+func (a act) play(t *trial, l *lab.Lab, ping *lab.Ping) error {
+	t.say("%s", a.story)
+	began := time.Now()
+	if err := a.do(); err != nil {
+		return err
+	}
+	var slowest time.Duration
+	var modes []string
+	var err error
+	for _, n := range l.Nodes {
+		if n.Kind == lab.Hybrid {
+			s, waitErr := n.WaitMode(a.mode, patience)
+			if waitErr != nil {
+				return waitErr
+			}
+			took := s.Since.Sub(began).Round(time.Millisecond)
+			if took < 0 {
+				err = fmt.Errorf("%s was in %s mode before the controller was %s", n.Name, a.mode, a.name)
+			}
+			slowest, modes = max(slowest, took), append(modes, fmt.Sprintf("%s after %s", n.Name, took))
+		}
+	}
+	t.say("    %s mode: %s", a.mode, strings.Join(modes, ", "))
+	t.atMost(fmt.Sprintf("controller %s: all in %s mode", a.name, a.mode), slowest.Seconds(), a.within.Seconds(), "s")
+	if err := errors.Join(err, ping.WaitReplies(200, patience)); err != nil {
+		return err
+	}
+	s, err := l.Node("b").Status()
+	if err != nil {
+		return err
+	}
+	t.say("    pings flow; b holds %d controller rules and %d routes", s.TCAM.Used, s.SRAM.Used)
+	if name := "controller " + a.name + ": its rules on b"; a.mode == lab.SDN {
+		t.atLeast(name, float64(s.TCAM.Used), 1, "rules")
+	} else {
+		t.atMost(name, float64(s.TCAM.Used), 0, "rules")
+	}
+	return nil
+}
