@@ -5,6 +5,8 @@ import (
 	"maps"
 	"net/netip"
 	"slices"
+
+	"o2o/olsr/speaker/internal/wire"
 )
 
 // Route is the way to one prefix.
@@ -65,6 +67,9 @@ func (r *Router) shortestPaths() map[netip.Addr]path {
 }
 
 func (r *Router) announces(from, to netip.Addr) bool {
+	if from == r.main {
+		return slices.ContainsFunc(r.advertised, func(n wire.Neighbour) bool { return n.Addr == to })
+	}
 	o := r.origins[from]
 	if o == nil {
 		return false

@@ -36,7 +36,8 @@ type Link struct {
 	HelloInterval, HelloValidity time.Duration
 }
 
-// Edge is a link between main addresses, as From announces it.
+// Edge is a link between main addresses, as From announces it. As in olsrd,
+// it is listed only while To announces it too.
 type Edge struct {
 	From, To netip.Addr
 	Quality
@@ -80,7 +81,9 @@ func (r *Router) View(now time.Time) View {
 		})
 	}
 	for _, n := range r.advertised {
-		v.Edges = append(v.Edges, Edge{From: r.main, To: n.Addr, Quality: quality(n.LQ, n.NLQ), ANSN: r.ansn})
+		if r.announces(n.Addr, r.main) {
+			v.Edges = append(v.Edges, Edge{From: r.main, To: n.Addr, Quality: quality(n.LQ, n.NLQ), ANSN: r.ansn})
+		}
 	}
 	if r.main.IsValid() {
 		for _, p := range r.cfg.HNA {
@@ -90,7 +93,24 @@ func (r *Router) View(now time.Time) View {
 	for _, a := range slices.SortedFunc(maps.Keys(r.origins), netip.Addr.Compare) {
 		r.viewOrigin(now, &v, a)
 	}
+	for _, l := range r.links {
+		if l.remote != l.main && l.state != wire.LinkLost {
+			v.addAlias(l.main, l.remote, timeLeft(now, l.heardUntil))
+		}
+	}
 	return v
+}
+
+// addAlias adds what a HELLO tells ahead of its sender's MID, so that a reader
+// does not take one neighbour for two.
+func (v *View) addAlias(main, alias netip.Addr, valid time.Duration) {
+	i, found := slices.BinarySearchFunc(v.Aliases, main, func(a Aliases, main netip.Addr) int { return a.Main.Compare(main) })
+	if !found {
+		v.Aliases = slices.Insert(v.Aliases, i, Aliases{Main: main, Valid: valid})
+	}
+	if !slices.Contains(v.Aliases[i].Others, alias) {
+		v.Aliases[i].Others = append(v.Aliases[i].Others, alias)
+	}
 }
 
 func (r *Router) viewOrigin(now time.Time, v *View, a netip.Addr) {
@@ -100,6 +120,9 @@ func (r *Router) viewOrigin(now time.Time, v *View, a netip.Addr) {
 		p.cost = Broken
 	}
 	for _, to := range slices.SortedFunc(maps.Keys(o.edges), netip.Addr.Compare) {
+		if !r.announces(to, a) {
+			continue
+		}
 		e := o.edges[to]
 		v.Edges = append(v.Edges, Edge{
 			From: a, To: to, Quality: quality(e.lq, e.nlq), Valid: timeLeft(now, e.until),
