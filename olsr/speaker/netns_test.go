@@ -77,13 +77,12 @@ func (n node) command(args ...string) *exec.Cmd {
 	return cmd
 }
 
-func (n node) sh(script string) string {
+func (n node) sh(script string) {
 	n.t.Helper()
 	out, err := n.command("sh", "-ec", script).CombinedOutput()
 	if err != nil {
 		n.t.Fatalf("%s: %v: %s", script, err, out)
 	}
-	return string(out)
 }
 
 // cable joins n's interface east to the other's interface west.

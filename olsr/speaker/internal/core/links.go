@@ -129,7 +129,7 @@ func (r *Router) refresh(now time.Time, l *link, before linkFacts) {
 	default:
 		l.state = wire.LinkLost
 	}
-	l.lq = damp(l.lq, l.loss.quality(now, l.helloInterval))
+	l.lq = l.loss.damp(l.lq, l.loss.quality(now, l.helloInterval))
 	if l.state != before.state {
 		r.hurry(&r.hello, now, r.cfg.HelloInterval)
 	}

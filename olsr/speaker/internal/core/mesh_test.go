@@ -54,7 +54,7 @@ func TestLossyMeshesFollowDijkstra(t *testing.T) {
 			t.Errorf("seed %d: %s", seed, wrong)
 		}
 		for _, b := range m.beams {
-			if want := 1 / math.Pow(1-b.loss, 2); math.Abs(measured(b).ETX()/want-1) > 0.35 {
+			if want := 1 / (1 - b.loss) / (1 - b.loss); math.Abs(measured(b).ETX()/want-1) > 0.35 {
 				t.Errorf("seed %d: ETX %.2f at %.0f%% loss, want about %.2f", seed, measured(b).ETX(), 100*b.loss, want)
 			}
 		}

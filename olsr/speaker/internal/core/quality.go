@@ -45,6 +45,7 @@ type lossMeter struct {
 	buckets [windowSeconds]bucket
 	lastSeq uint16
 	heard   time.Time
+	full    bool // a whole window has passed
 }
 
 type bucket struct{ received, sent int64 }
@@ -97,9 +98,13 @@ func (m *lossMeter) quality(now time.Time, helloInterval time.Duration) uint8 {
 	return uint8(q)
 }
 
-// damp ignores a change of less than a tenth, so that routes hold still.
-func damp(old, measured uint8) uint8 {
-	if measured == perfect || max(old, measured)-min(old, measured) > old/10 {
+// damp returns the quality to announce after old. It ignores a change of less
+// than a tenth, so that routes hold still. That would leave a lossy link looking
+// better than it is, so its first full window is taken as measured.
+func (m *lossMeter) damp(old, measured uint8) uint8 {
+	firstFull := !m.full && m.second >= windowSeconds
+	m.full = m.full || firstFull
+	if measured == perfect || firstFull && old != perfect || max(old, measured)-min(old, measured) > old/10 {
 		return measured
 	}
 	return old

@@ -79,6 +79,20 @@ func TestSilenceLowersQuality(t *testing.T) {
 	}
 }
 
+func TestSteadyLossSettlesOnItsRate(t *testing.T) {
+	meter := newLossMeter(epoch, 0)
+	var lq uint8
+	for seq := range uint16(400) {
+		if now := epoch.Add(time.Duration(seq) * 100 * time.Millisecond); seq%4 != 3 {
+			meter.count(now, seq)
+			lq = meter.damp(lq, meter.quality(now, time.Second))
+		}
+	}
+	if etx := linkCost(lq, perfect).ETX(); etx < 1.32 || etx > 1.35 {
+		t.Errorf("ETX %.3f with every fourth packet lost, want 4/3", etx)
+	}
+}
+
 func TestCrowdStaysWithinLimits(t *testing.T) {
 	m := simpleMesh(t, 1, fast, line[:1]...)
 	m.run(time.Second)

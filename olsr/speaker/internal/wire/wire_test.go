@@ -137,7 +137,7 @@ func samplePacket() []byte {
 
 func TestTruncationIsAnError(t *testing.T) {
 	b := samplePacket()
-	for n := range len(b) {
+	for n := range b {
 		if _, err := ParsePacket(b[:n]); err == nil {
 			t.Errorf("packet cut to %d bytes was accepted", n)
 		}
