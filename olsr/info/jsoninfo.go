@@ -138,8 +138,12 @@ func (doc *jsonInfo) addOwnLinks(f *fields, b *builder) {
 			ETX:      etx(f.number("links: linkCost", e.Cost), e.Status != ""),
 		}
 		l.From, l.To = b.node(l.FromAddr), b.node(l.ToAddr)
-		if e.Status != "" && e.Status != "SYMMETRIC" {
+		switch e.Status {
+		case "", "SYMMETRIC":
+		case "ASYMMETRIC", "HIDE", "LOST", "UNSPECIFIED":
 			l.ETX = brokenETX
+		default:
+			f.fail("links: currentLinkStatus %.50q: must be one of olsrd's, such as SYMMETRIC", e.Status)
 		}
 		all = append(all, l)
 	}

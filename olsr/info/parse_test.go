@@ -158,6 +158,7 @@ func TestParseNamesTheFault(t *testing.T) {
 		{edit(newForm, `,"genmask":0`, ``), "genmask"},
 		{edit(newForm, `"10.0.1.2"`, `"fd00::2"`), `remoteIP "fd00::2"`},
 		{edit(newForm, `,"tcEdgeCost":2`, ``), "tcEdgeCost is missing"},
+		{edit(newForm, `SYMMETRIC`, `symmetric`), `currentLinkStatus "symmetric"`},
 		{edit(networkGraph, `"ETX"`, `"TQ"`), `metric "TQ"`},
 		{edit(networkGraph, `1.5`, `"1.5"`), "line 6: links.cost"},
 		{edit(networkGraph, `"source":"roof"`, `"source":"rof"`), `source "rof"`},
