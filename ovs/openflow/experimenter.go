@@ -90,10 +90,11 @@ func (m Neighbours) encode(e *encoder) Type {
 }
 
 func decodeNeighbour(d *decoder) Neighbour {
-	return Neighbour{Addr: ipv4(d.u32()), Port: d.u16(), Up: d.u16()&1 != 0}
+	return Neighbour{Addr: Address(d.u32()), Port: d.u16(), Up: d.u16()&1 != 0}
 }
 
-func ipv4(v uint32) netip.Addr {
+// Address reads a number, such as the low half of a datapath id, as an IPv4 address.
+func Address(v uint32) netip.Addr {
 	return netip.AddrFrom4([4]byte{byte(v >> 24), byte(v >> 16), byte(v >> 8), byte(v)})
 }
 
@@ -105,7 +106,7 @@ func NeighbourGroup(addr netip.Addr) uint32 { return uint32(number(addr.AsSlice(
 // below 2^24, which are the controller's, and for those that no host can have.
 func GroupNeighbour(id uint32) (netip.Addr, bool) {
 	const lastGroup = 0xffffff00
-	addr := ipv4(id)
+	addr := Address(id)
 	return addr, id >= 1<<24 && id <= lastGroup && !addr.IsMulticast()
 }
 

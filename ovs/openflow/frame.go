@@ -128,7 +128,7 @@ func Decode(f Frame) (Message, error) {
 	d := newDecoder(f[headerLen:])
 	m := decodeBody(f, d)
 	if err := d.finish(); err != nil {
-		return nil, fmt.Errorf("message of type %d: %w", f.Type(), err)
+		return nil, fmt.Errorf("%w, in type %d", err, f.Type())
 	}
 	return m, nil
 }

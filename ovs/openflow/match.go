@@ -29,12 +29,8 @@ const (
 
 // Open vSwitch's own fields.
 const (
-	FieldNXInPort FieldID = 0 // 16 bits wide; unlike FieldInPort it can be set to 0
-	FieldReg0             = classNXM1 | 0
-	FieldReg1             = classNXM1 | 1
-	FieldReg2             = classNXM1 | 2
-	FieldReg3             = classNXM1 | 3
-	FieldReg4             = classNXM1 | 4
+	FieldNXInPort FieldID = 0             // 16 bits wide; unlike FieldInPort it can be set to 0
+	FieldReg0             = classNXM1 | 0 // the first of eight 32-bit registers, which follow in order
 	FieldTTL              = classNXM1 | 29
 )
 
@@ -85,7 +81,7 @@ func (id FieldID) info() fieldInfo {
 	switch {
 	case id.Standard():
 		return basicFields[id-classBasic]
-	case id >= FieldReg0 && id <= FieldReg4:
+	case id >= FieldReg0 && id < FieldReg0+8:
 		return fieldInfo{"reg" + string(rune('0'+id-FieldReg0)), 4, hexadecimal, true}
 	case id == FieldTTL:
 		return fieldInfo{"ttl", 1, decimal, false}

@@ -42,7 +42,7 @@ var samples = []struct {
 	{PacketIn{Reason: 1, Cookie: 5, Match: Match{FieldInPort.Is(1), FieldMetadata.Is(1)}, Data: frame}, "cookie=0x5 total_len=60 metadata=0x1,in_port=1 (via action) data_len=60 (unbuffered)"},
 	{PacketOut{InPort: 2, Actions: []Action{Output(PortTable)}, Data: frame}, "in_port=2 actions=TABLE data_len=60"},
 	{
-		FlowMod{Table: 7, Priority: 5, Cookie: 3, HardTimeout: 4, Flags: FlagSendRemoved, Match: append(Match{FieldReg3.Masked(1, 1)}, toLAN...), Instructions: []Instruction{
+		FlowMod{Table: 7, Priority: 5, Cookie: 3, HardTimeout: 4, Flags: FlagSendRemoved, Match: append(Match{(FieldReg0 + 3).Masked(1, 1)}, toLAN...), Instructions: []Instruction{
 			Apply(DecTTL(), SetField(FieldEthDst.Is(0x020000000009)), SetField(FieldNXInPort.Is(0)), Resubmit(5), Group(8)), Goto(8),
 		}},
 		"ADD table:7 priority=5,ip,reg3=0x1/0x1,nw_dst=192.168.4.0/22 cookie:0x3 hard:4 send_flow_rem " +

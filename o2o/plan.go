@@ -1,0 +1,232 @@
+package o2o
+
+import (
+	"net/netip"
+	"slices"
+
+	"o2o/olsr"
+	of "o2o/ovs/openflow"
+)
+
+// A Snapshot is all that the rules depend on.
+type Snapshot struct {
+	Pairs          int     // configured radios; each gets its pass-through, ready or not
+	Radios         []Radio // the ready ones
+	SRAM           *SRAM
+	Neighbours     []Neighbour // the ones that are up
+	ControlSubnets []netip.Prefix
+	Controllers    []netip.Addr
+	GateOpen       bool
+	KernelTransit  bool // OLSR transit goes through the kernel and its firewall
+}
+
+// A Neighbour is a next hop with its MAC.
+type Neighbour struct {
+	NextHop
+	MAC olsr.MAC
+}
+
+// Priorities that `o2o rules` and `o2o explain` recognise.
+const (
+	priorityControl = 300 // in classify
+	prioritySource  = 300 // in route
+	priorityLooked  = 210 // in route
+	prioritySteer   = 100 // in steer
+	priorityNarrow  = 200 // in steer and next hop: the way out has a smaller MTU
+)
+
+const olsrPort = 698
+
+// Plan returns the rules for s, apart from the lease and the controller's.
+func Plan(s Snapshot) Rules {
+	return newRules(s.SRAM, slices.Concat(
+		[]of.FlowMod{rule(tableEntry, 0, nil, toKernel), rule(tableSRAM, 0, nil, entry{}.answer())},
+		s.classify(), s.control(), s.gate(), s.route(), s.steer(), s.nextHop(), s.kernel(),
+	))
+}
+
+var toKernel = of.Goto(tableKernel)
+
+func macNumber(m olsr.MAC) (v uint64) {
+	for _, b := range m {
+		v = v<<8 | uint64(b)
+	}
+	return v
+}
+
+func (r Radio) toUs() of.Match {
+	return of.Match{inPort(r.Port), of.FieldEthDst.Is(macNumber(r.Link.MAC))}
+}
+
+func (r Radio) setView() of.Action { return set(regView, uint64(r.Port)) }
+
+// expiring sends transit that would die here to the kernel, which answers with
+// ICMP; Open vSwitch would drop it in silence.
+func (r Radio) expiring(table uint8, priority uint16) (rules []of.FlowMod) {
+	for ttl := range uint64(2) {
+		rules = append(rules, rule(table, priority, of.Match{inPort(r.Port), isIPv4, of.FieldTTL.Is(ttl)}, toKernel))
+	}
+	return rules
+}
+
+func (s Snapshot) classify() []of.FlowMod {
+	const groupBit = 1 << 40
+	rules := []of.FlowMod{
+		rule(tableClassify, 400, of.Match{of.FieldEthDst.Masked(groupBit, groupBit)}, toKernel),
+		rule(tableClassify, 400, of.Match{isIPv4, of.FieldIPv4Dst.In(netip.MustParsePrefix("224.0.0.0/4"))}, toKernel),
+		rule(tableClassify, 400, of.Match{isIPv4, of.FieldIPv4Dst.Is(1<<32 - 1)}, toKernel),
+		rule(tableClassify, 0, nil, toKernel), // frames for another MAC, among others
+	}
+	for _, r := range s.Radios {
+		rules = append(append(rules, r.expiring(tableClassify, 400)...),
+			rule(tableClassify, 200, r.toUs(), of.Apply(r.setView()), of.Goto(tableGate)),
+			rule(tableClassify, 200, of.Match{inPort(InternalPort(r.Port))}, of.Apply(r.setView()), of.Goto(tableGate)))
+	}
+	return rules
+}
+
+// control lists the traffic that no controller may touch.
+func (s Snapshot) control() (rules []of.FlowMod) {
+	const udp = 17
+	add := func(fields ...of.Field) {
+		rules = append(rules, rule(tableClassify, priorityControl, append(of.Match{isIPv4}, fields...), of.Goto(tableRoute)))
+	}
+	add(of.FieldIPProto.Is(udp), of.FieldUDPDst.Is(olsrPort))
+	for _, p := range s.ControlSubnets {
+		if p.Bits() == 0 {
+			add()
+		} else {
+			add(of.FieldIPv4Dst.In(p))
+		}
+	}
+	for _, r := range s.Radios {
+		for _, a := range r.Link.Addrs {
+			if !slices.ContainsFunc(s.ControlSubnets, func(p netip.Prefix) bool { return p.Contains(a.Addr()) }) {
+				add(of.FieldIPv4Dst.Is(number(a.Addr())))
+			}
+		}
+	}
+	for _, c := range s.Controllers {
+		add(of.FieldIPv4Dst.Is(number(c)))
+		add(of.FieldIPv4Src.Is(number(c)))
+	}
+	return rules
+}
+
+func (s Snapshot) gate() []of.FlowMod {
+	if !s.GateOpen {
+		return []of.FlowMod{rule(tableGate, 0, nil, of.Goto(tableRoute))}
+	}
+	// The look-up comes first because the controller may match on its metadata.
+	return []of.FlowMod{rule(tableGate, 0, nil, of.Apply(of.Resubmit(tableSRAM), set(regLooked, 1)), of.Goto(TableTCAM))}
+}
+
+// route checks the ingress again, since packet-outs and control traffic have
+// not been through all of classify.
+func (s Snapshot) route() []of.FlowMod {
+	rules := []of.FlowMod{rule(tableRoute, 0, nil, toKernel)}
+	for n := range s.Pairs { // it leaves as the kernel addressed it
+		rules = append(rules, rule(tableRoute, 400, of.Match{inPort(InternalPort(RadioPort(n)))}, toKernel))
+	}
+	for _, p := range s.SRAM.sources {
+		rules = append(rules, rule(tableRoute, prioritySource, of.Match{isIPv4, of.FieldIPv4Src.In(p)}, toKernel))
+	}
+	for i, r := range s.Radios {
+		transit := append(r.toUs(), isIPv4)
+		if s.KernelTransit || !r.Link.Forwards || r.Link.StrictRPF {
+			// A bounced packet stays in the switch even so: out of the kernel it
+			// would meet the controller's rule again, and nothing would stop it.
+			transit = append(transit, regBounced.Is(1))
+		}
+		look := of.Apply(r.setView(), of.Resubmit(tableSRAM))
+		rules = append(rules,
+			rule(tableRoute, priorityLooked, append(slices.Clip(transit), regLooked.Is(1)), of.Goto(TableNextHop)),
+			rule(tableRoute, 200, transit, look, of.Goto(TableNextHop)))
+		if i == 0 {
+			rules = append(rules, rule(tableRoute, 100, of.Match{inPort(of.PortController), isIPv4}, look, of.Goto(TableNextHop)))
+		}
+	}
+	return rules
+}
+
+func (s Snapshot) radio(port uint32) Radio {
+	return s.Radios[slices.IndexFunc(s.Radios, func(r Radio) bool { return r.Port == port })]
+}
+
+// wider returns the radios whose packets may be too large for out.
+func (s Snapshot) wider(out Radio) []Radio {
+	return slices.DeleteFunc(slices.Clone(s.Radios), func(in Radio) bool { return in.Link.MTU <= out.MTU })
+}
+
+// Steered returns, for each address, the neighbour that its group sends to: on
+// several radios, the one that OLSR uses to reach it.
+func (s Snapshot) Steered() map[netip.Addr]Neighbour {
+	chosen := map[netip.Addr]Neighbour{}
+	for _, n := range s.Neighbours {
+		if _, ok := chosen[n.Addr]; !ok || s.SRAM.Hops[n.NextHop] {
+			chosen[n.Addr] = n
+		}
+	}
+	return chosen
+}
+
+func (s Snapshot) steer() []of.FlowMod {
+	fallBack := of.Resubmit(tableRoute)
+	rules, chosen := []of.FlowMod{rule(tableSteer, 0, nil, of.Apply(fallBack))}, s.Steered()
+	for _, n := range s.Neighbours {
+		named := regSteer.Is(number(n.Addr))
+		rules = append(rules, rule(tableSteer, 300,
+			of.Match{inPort(n.Port), of.FieldEthSrc.Is(macNumber(n.MAC)), named}, of.Apply(set(regBounced, 1), fallBack)))
+		if chosen[n.Addr] != n {
+			continue
+		}
+		for _, in := range s.wider(s.radio(n.Port)) {
+			rules = append(rules,
+				rule(tableSteer, priorityNarrow, of.Match{inPort(in.Port), named}, of.Apply(fallBack)),
+				rule(tableSteer, priorityNarrow, of.Match{inPort(InternalPort(in.Port)), named}, of.Apply(fallBack)))
+		}
+		rules = append(rules, rule(tableSteer, prioritySteer, of.Match{isIPv4, named},
+			of.Apply(set(regHopAddr, number(n.Addr)), set(regHopPort, uint64(n.Port))), of.Goto(TableNextHop)))
+	}
+	return rules
+}
+
+func (s Snapshot) nextHop() []of.FlowMod {
+	rules := []of.FlowMod{rule(TableNextHop, 0, nil, toKernel)}
+	for _, r := range s.Radios {
+		rules = append(rules, r.expiring(TableNextHop, 300)...)
+		for _, in := range s.wider(r) {
+			rules = append(rules, rule(TableNextHop, priorityNarrow, of.Match{inPort(in.Port), regHopPort.Is(uint64(r.Port))}, toKernel))
+		}
+	}
+	for _, n := range s.Neighbours {
+		to := of.Match{isIPv4, regHopAddr.Is(number(n.Addr)), regHopPort.Is(uint64(n.Port))}
+		send := []of.Action{
+			set(of.FieldEthSrc, macNumber(s.radio(n.Port).Link.MAC)), set(of.FieldEthDst, macNumber(n.MAC)),
+			set(of.FieldNXInPort, 0), // or it could not leave by the radio that it came in on
+			of.Output(n.Port),
+		}
+		rules = append(rules, rule(TableNextHop, 100, to, of.Apply(append([]of.Action{of.DecTTL()}, send...)...)))
+		for _, r := range s.Radios { // the kernel has already counted this hop
+			rules = append(rules, rule(TableNextHop, 110, append(of.Match{inPort(InternalPort(r.Port))}, to...), of.Apply(send...)))
+		}
+	}
+	return rules
+}
+
+func (s Snapshot) kernel() []of.FlowMod {
+	// Ports that someone else put in the bridge keep their ordinary switching.
+	rules := []of.FlowMod{rule(tableKernel, 0, nil, of.Apply(of.Output(of.PortNormal)))}
+	for n := range s.Pairs {
+		radio := RadioPort(n)
+		rules = append(rules,
+			rule(tableKernel, 100, of.Match{inPort(radio)}, of.Apply(of.Output(InternalPort(radio)))),
+			rule(tableKernel, 100, of.Match{inPort(InternalPort(radio))}, of.Apply(of.Output(radio))))
+	}
+	if len(s.Radios) > 0 { // a packet of the controller's own making
+		r := s.Radios[0]
+		rules = append(rules, rule(tableKernel, 100, of.Match{inPort(of.PortController), isIPv4},
+			of.Apply(set(of.FieldEthDst, macNumber(r.Link.MAC)), of.Output(InternalPort(r.Port)))))
+	}
+	return rules
+}
