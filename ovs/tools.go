@@ -1,0 +1,51 @@
+package ovs
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"strings"
+	"time"
+
+	vswitch "github.com/digitalocean/go-openvswitch/ovs"
+)
+
+// toolTimeout ends a tool that waits for a daemon which is not there.
+const toolTimeout = 10 * time.Second
+
+// A Bridge names a bridge and the Open vSwitch that has it, or will.
+type Bridge struct{ RunDir, Name string }
+
+// run runs one of Open vSwitch's tools to its end, within toolTimeout.
+func (b Bridge) run(ctx context.Context, tool string, args ...string) ([]byte, error) {
+	ctx, cancel := context.WithTimeout(ctx, toolTimeout)
+	defer cancel()
+	cmd := exec.CommandContext(ctx, tool, args...)
+	cmd.Env = append(os.Environ(), "OVS_RUNDIR="+b.RunDir)
+	var stderr bytes.Buffer
+	cmd.Stderr, cmd.WaitDelay = &stderr, time.Second
+	out, err := cmd.Output()
+	switch {
+	case err == nil:
+		return out, nil
+	case errors.Is(ctx.Err(), context.DeadlineExceeded):
+		return nil, fmt.Errorf("%s got no answer in %s", tool, toolTimeout)
+	case stderr.Len() > 0:
+		return nil, errors.New(strings.Join(strings.Fields(stderr.String()), " "))
+	}
+	return nil, fmt.Errorf("%s: %w", tool, err)
+}
+
+// VSCtl runs ovs-vsctl and returns its output, trimmed.
+func (b Bridge) VSCtl(ctx context.Context, args ...string) (string, error) {
+	out, err := b.run(ctx, "ovs-vsctl", args...)
+	return string(bytes.TrimSpace(out)), err
+}
+
+// client gives the library our runner: its own has no deadline, and can leave zombies.
+func (b Bridge) client(ctx context.Context) *vswitch.Client {
+	return vswitch.New(vswitch.Exec(func(tool string, args ...string) ([]byte, error) { return b.run(ctx, tool, args...) }))
+}
