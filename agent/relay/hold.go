@@ -1,0 +1,142 @@
+package relay
+
+import (
+	"bytes"
+	"hash/maphash"
+	"slices"
+	"time"
+
+	of "o2o/ovs/openflow"
+)
+
+const (
+	maxHeldBytes = 256 << 10
+	// maxLate bounds the memory of packets that went by OLSR. It spans a silence
+	// of dead_after at the default rate five times over.
+	maxLate = 8192
+	// lateFor is how long after the controller's echo reply its packet-out may
+	// still come: frameworks answer echoes ahead of their applications.
+	lateFor = 2 * time.Second
+)
+
+// holds keeps the packets that the controller has been sent and has not yet
+// shown to have seen. It reads no clock.
+type holds struct {
+	held  []held // oldest first
+	bytes int
+	late  []late // oldest first
+	timer *time.Timer
+
+	tokens   float64
+	refilled time.Time
+}
+
+type held struct {
+	packet   of.PacketIn
+	echo     uint32 // the reply to this request settles it
+	deadline time.Time
+}
+
+// late is a packet that went by OLSR, and that the controller may yet send too.
+type late struct {
+	hash   uint64
+	echo   uint32
+	forget time.Time // zero until the echo is answered
+}
+
+var hashSeed = maphash.MakeSeed()
+
+// admit applies the limits: rate a second, in bursts of as many, and maxHeldBytes.
+func (h *holds) admit(size, rate int, now time.Time) bool {
+	h.tokens = min(h.tokens+now.Sub(h.refilled).Seconds()*float64(rate), float64(rate))
+	h.refilled = now
+	if h.tokens < 1 || h.bytes+size > maxHeldBytes {
+		return false
+	}
+	h.tokens--
+	return true
+}
+
+func (h *holds) add(p of.PacketIn, echo uint32, deadline time.Time) {
+	h.held, h.bytes = append(h.held, held{p, echo, deadline}), h.bytes+len(p.Data)
+}
+
+// pop removes packets from the front while they satisfy due.
+func (h *holds) pop(due func(held) bool) []held {
+	n := 0
+	for ; n < len(h.held) && due(h.held[n]); n++ {
+		h.bytes -= len(h.held[n].packet.Data)
+	}
+	popped := slices.Clone(h.held[:n])
+	h.held = slices.Delete(h.held, 0, n)
+	return popped
+}
+
+// settle leaves the packets sent before an answered echo to the controller.
+func (h *holds) settle(echo uint32, now time.Time) {
+	h.pop(func(p held) bool { return int32(echo-p.echo) >= 0 })
+	for i, l := range h.late {
+		if l.forget.IsZero() && int32(echo-l.echo) >= 0 {
+			h.late[i].forget = now.Add(lateFor)
+		}
+	}
+}
+
+// expire returns the packets whose time is up, and remembers them as late.
+func (h *holds) expire(now time.Time) []held {
+	expired := h.pop(func(p held) bool { return !now.Before(p.deadline) })
+	for _, p := range expired {
+		h.late = append(h.late, late{hash: maphash.Bytes(hashSeed, p.packet.Data), echo: p.echo})
+	}
+	h.late = h.late[max(0, len(h.late)-maxLate):]
+	return expired
+}
+
+// taken stops holding a frame that the controller has sent on.
+func (h *holds) taken(frame []byte) {
+	if i := slices.IndexFunc(h.held, func(p held) bool { return bytes.Equal(p.packet.Data, frame) }); i >= 0 {
+		h.held, h.bytes = slices.Delete(h.held, i, i+1), h.bytes-len(frame)
+	}
+}
+
+// alreadySent reports, once for each time that it was, whether a frame went by OLSR.
+func (h *holds) alreadySent(frame []byte, now time.Time) bool {
+	for len(h.late) > 0 && !h.late[0].forget.IsZero() && now.After(h.late[0].forget) {
+		h.late = h.late[1:]
+	}
+	if len(h.late) == 0 {
+		return false
+	}
+	hash := maphash.Bytes(hashSeed, frame)
+	i := slices.IndexFunc(h.late, func(l late) bool { return l.hash == hash })
+	if i >= 0 {
+		h.late = slices.Delete(h.late, i, i+1)
+	}
+	return i >= 0
+}
+
+// arm sets the timer for the oldest packet on hold.
+func (s *Session) arm() {
+	if len(s.holds.held) == 0 {
+		return
+	}
+	wait := time.Until(s.holds.held[0].deadline)
+	if s.holds.timer != nil {
+		s.holds.timer.Reset(wait)
+		return
+	}
+	s.holds.timer = time.AfterFunc(wait, func() {
+		defer s.lock()()
+		s.release(s.holds.expire(time.Now()))
+		s.arm()
+	})
+}
+
+func (s *Session) releaseAll() { s.release(s.holds.pop(func(held) bool { return true })) }
+
+func (s *Session) release(packets []held) {
+	for _, p := range packets {
+		s.relay.counters.Late++
+		s.relay.byOLSR(p.packet)
+	}
+}

@@ -1,0 +1,197 @@
+package relay
+
+import (
+	"bytes"
+	"errors"
+	"time"
+
+	"o2o/o2o"
+	of "o2o/ovs/openflow"
+)
+
+// quoteLen is how much of a failed request an error repeats.
+const quoteLen = 64
+
+const offeredExtras = of.ExtraKeep | of.ExtraNeighbours | of.ExtraLate
+
+// handle acts on one message from the controller.
+func (s *Session) handle(f of.Frame) {
+	head := f[:min(len(f), quoteLen)]
+	m, err := of.Decode(f)
+	switch hello, isHello := m.(of.Hello); {
+	case err != nil:
+		defer s.end(explain(err))
+	case s.greeted:
+		err = s.serve(f, head, m)
+	case isHello && !hello.Incompatible:
+		s.greeted = true
+	default:
+		s.send(f.XID(), of.Error{Fault: of.FaultIncompatible, Data: []byte("o2o speaks OpenFlow 1.3 only")})
+		s.end("does not speak OpenFlow 1.3")
+	}
+	if err != nil {
+		fault := of.FaultBadLength // of a message that its translation made too long
+		errors.As(err, &fault)
+		s.send(f.XID(), of.Error{Fault: fault, Data: head})
+	}
+}
+
+func (s *Session) serve(f of.Frame, head []byte, m of.Message) error {
+	if t := f.Type(); t == of.TypeRoleReply || t == of.TypeGetAsyncReply || t == of.TypeGetConfigReply {
+		return of.FaultBadType // these decode like their requests
+	}
+	if answer, local, err := s.local(m); local {
+		if answer != nil {
+			s.send(f.XID(), answer)
+		}
+		return err
+	}
+	switch m := m.(type) {
+	case of.EchoReply:
+		s.echoed(f.XID(), time.Now())
+		return nil
+	case of.FlowMod, of.GroupMod, of.MeterMod, of.PacketOut:
+		if s.role == of.RoleSlave {
+			return of.FaultIsSlave
+		}
+		if out, ok := m.(of.PacketOut); ok && s.holds.alreadySent(out.Data, time.Now()) {
+			if s.state.Extras&of.ExtraLate != 0 {
+				return of.FaultBufferEmpty
+			}
+			return nil
+		}
+		s.state.Wrote = true
+	}
+	known := len(s.translator.named)
+	messages, err := s.translator.toSwitch(m, time.Now())
+	if err != nil {
+		return err
+	}
+	if len(s.translator.named) > known {
+		s.relay.wake()
+	}
+	if out, ok := m.(of.PacketOut); ok {
+		s.holds.taken(out.Data)
+	}
+	req := request{from: s, theirXID: f.XID(), head: bytes.Clone(head), size: len(f)}
+	if f.Type() == of.TypeMultipartRequest {
+		req.asked = m
+	}
+	return s.relay.forward(req, messages)
+}
+
+// local answers what concerns this connection and not the switch. Passed on, it
+// would change the relay's own connection.
+func (s *Session) local(m of.Message) (answer of.Message, local bool, err error) {
+	switch m := m.(type) {
+	case of.Hello, of.Error:
+		return nil, true, nil
+	case of.EchoRequest:
+		return of.EchoReply(m), true, nil
+	case of.Extras:
+		s.state.Extras, s.reported = m&offeredExtras, nil
+		s.relay.wake()
+		return s.state.Extras, true, nil
+	case of.Role:
+		answer, err = s.setRole(m)
+		return answer, true, err
+	case of.Async:
+		s.async = m
+		return nil, true, nil
+	case of.SwitchConfig:
+		if m.Flags != 0 { // it would hold for all traffic, the control channel's too
+			return nil, true, of.FaultBadConfigFlags
+		}
+		s.missSendLen = m.MissSendLen
+		return nil, true, nil
+	case of.TableMod:
+		if m.Table != 0 && m.Table != of.TableAll {
+			err = of.FaultBadTableMod
+		}
+		return nil, true, err
+	case of.Raw:
+		if m.Type == of.TypeGetAsyncRequest {
+			async := s.async
+			async.Reply = true
+			return async, true, nil
+		}
+		return of.SwitchConfig{Reply: true, MissSendLen: s.missSendLen}, m.Type == of.TypeGetConfigRequest, nil
+	}
+	return nil, false, nil
+}
+
+func (s *Session) setRole(m of.Role) (of.Message, error) {
+	generation := &s.relay.generation
+	switch {
+	case m.Role > of.RoleSlave:
+		return nil, of.FaultBadRole
+	case m.Role >= of.RoleMaster && *generation != nil && int64(m.Generation-**generation) < 0:
+		return nil, of.FaultStaleRole
+	case m.Role >= of.RoleMaster:
+		*generation = &m.Generation
+	}
+	if m.Role != of.RoleNoChange {
+		s.role = m.Role
+	}
+	reply := of.Role{Reply: true, Role: s.role, Generation: ^uint64(0)}
+	if *generation != nil {
+		reply.Generation = **generation
+	}
+	return reply, nil
+}
+
+// wants looks up a reason in one of the asynchronous masks.
+func (s *Session) wants(masks [2]uint32, reason uint8) bool {
+	if s.role == of.RoleSlave {
+		return masks[1]>>reason&1 != 0
+	}
+	return masks[0]>>reason&1 != 0
+}
+
+// answer passes on the switch's reply to a request.
+func (s *Session) answer(req request, m of.Message) {
+	switch m := m.(type) {
+	case of.Error:
+		s.send(req.theirXID, of.Error{Fault: m.Fault, Data: req.head})
+	case of.Features:
+		m.DatapathID, m.Tables = s.datapathID, 1
+		s.send(req.theirXID, m)
+		if !s.described {
+			s.described = true
+			s.probe()
+		}
+	case of.Multipart:
+		parts, err := toController(m, req.asked, s.relay.settings.TCAMSize)
+		if err != nil {
+			s.end("asked for statistics that the switch garbled: " + err.Error())
+		}
+		for _, part := range parts {
+			if len(part.Body) > 0 || !part.More {
+				s.send(req.theirXID, part)
+			}
+		}
+	default:
+		s.send(req.theirXID, m)
+	}
+}
+
+// offer sends a packet-in to the controller, unless it is better forwarded by OLSR.
+func (s *Session) offer(p of.PacketIn) bool {
+	r, now := s.relay, time.Now()
+	if !s.wants(s.async.PacketIn, p.Reason) {
+		return false
+	}
+	if s.out.size() > maxHeldBytes || !s.holds.admit(len(p.Data), r.settings.PacketInRate, now) {
+		r.counters.Limited++
+		return false
+	}
+	r.counters.Sent++
+	if !o2o.IsCopy(p) {
+		// Held before it is sent: a send that ends the session releases it.
+		s.holds.add(p, s.echo.sent+1, now.Add(r.settings.Hold))
+		s.arm()
+		defer s.probe()
+	}
+	s.send(0, shownPacketIn(p))
+	return true
+}
