@@ -1,0 +1,180 @@
+// Package agent is the loop that owns a router's state. Events only wake it:
+// each pass reads the kernel's view and the controller's session, plans the
+// rules, and applies the difference in one bundle.
+package agent
+
+import (
+	"context"
+	"sync"
+	"time"
+
+	"github.com/sirupsen/logrus"
+
+	"o2o/agent/config"
+	"o2o/agent/status"
+	"o2o/emergency"
+	"o2o/olsr"
+)
+
+// checkEvery paces the look at the switch's counters, which shows drift and the
+// neighbours that carry traffic.
+const checkEvery = time.Second
+
+// Options are what Run needs besides the configuration.
+type Options struct {
+	Version string
+	Log     *logrus.Logger
+	// Reloads brings configurations to switch to.
+	Reloads <-chan config.Config
+}
+
+// Run runs the agent until ctx ends, and leaves a plain OLSR router. It fails
+// only if it cannot open the status socket; all else it waits for.
+func Run(ctx context.Context, cfg config.Config, opts Options) error {
+	for ctx.Err() == nil {
+		a := newAgent(cfg, opts)
+		if err := a.run(ctx); err != nil {
+			return err
+		}
+		cfg = a.cfg
+	}
+	return nil
+}
+
+type agent struct {
+	Options
+	cfg   config.Config
+	dirty chan struct{} // capacity 1, so that a burst of events costs one pass
+
+	watcher  *olsr.Watcher
+	resolver *olsr.Resolver
+	view     olsr.View // the latest that was current
+	current  bool
+
+	bridge  bridge
+	sw      *datapath // nil while there is no connection to the switch
+	control control
+	traffic traffic
+	reports reports
+
+	nextPass time.Time
+}
+
+func newAgent(cfg config.Config, opts Options) *agent {
+	a := &agent{Options: opts, cfg: cfg, dirty: make(chan struct{}, 1), bridge: newBridge(), reports: newReports()}
+	a.watcher, a.resolver = olsr.NewWatcher(a.Log, a.wake), olsr.NewResolver(a.wake)
+	a.control.machine = emergency.New(machineSettings(cfg), time.Now())
+	a.Log.SetLevel(cfg.LogLevel)
+	return a
+}
+
+func (a *agent) wake() {
+	select {
+	case a.dirty <- struct{}{}:
+	default:
+	}
+}
+
+// due reports whether the time has come, and otherwise books a pass for it.
+func (a *agent) due(t time.Time) bool {
+	if !time.Now().Before(t) {
+		return true
+	}
+	a.passAt(t)
+	return false
+}
+
+func (a *agent) passAt(t time.Time) time.Time {
+	if t.Before(a.nextPass) {
+		a.nextPass = t
+	}
+	return t
+}
+
+func (a *agent) passIn(d time.Duration) time.Time { return a.passAt(time.Now().Add(d)) }
+
+// run returns when ctx ends, or with a.cfg changed in a way that needs a new agent.
+func (a *agent) run(ctx context.Context) error {
+	server, err := status.Listen(a.cfg.Socket)
+	if err != nil {
+		return err
+	}
+	a.reports.publish(a.status())
+	ctx, cancel := context.WithCancel(ctx)
+	var tasks sync.WaitGroup
+	tasks.Go(func() { a.watcher.Run(ctx) })
+	tasks.Go(func() { a.resolver.Run(ctx) })
+	tasks.Go(func() { server.Serve(ctx, a.reports.ask) })
+	defer tasks.Wait()
+	defer cancel()
+	defer a.leave()
+	a.Log.WithField("version", a.Version).Info("started")
+
+	timer := time.NewTimer(0)
+	for {
+		var asker chan<- status.Status
+		select {
+		case <-ctx.Done():
+			return nil
+		case cfg := <-a.Reloads:
+			if !a.reload(cfg) {
+				return nil
+			}
+		case asker = <-a.reports.requests:
+			a.traffic.checkAt = time.Time{}
+		case <-a.dirty:
+		case <-timer.C:
+		}
+		a.pass(ctx)
+		if asker != nil {
+			asker <- a.reports.publish(a.status())
+		}
+		timer.Reset(time.Until(a.nextPass))
+	}
+}
+
+func (a *agent) pass(ctx context.Context) {
+	a.nextPass = time.Now().Add(checkEvery)
+	view, current := a.watcher.View()
+	if a.current = current; current {
+		a.view = view
+		a.setUpBridge(ctx)
+	}
+	a.connect(ctx)
+	a.steerSession()
+	check := a.due(a.traffic.checkAt)
+	if check {
+		a.traffic.checkAt = a.passIn(checkEvery)
+	}
+	if a.sw != nil {
+		if err := a.program(check); err != nil {
+			a.failed(err)
+		}
+	}
+	a.logChanges(check)
+}
+
+// reload reports false if cfg needs a new agent.
+func (a *agent) reload(cfg config.Config) bool {
+	old := a.cfg
+	if cfg.Equal(old) {
+		a.Log.Info("the configuration is unchanged")
+		return true
+	}
+	a.cfg = cfg
+	a.Log.SetLevel(cfg.LogLevel)
+	a.Log.Info("the configuration was reloaded")
+	if cfg.Bridge != old.Bridge || cfg.Datapath != old.Datapath || cfg.OVSRunDir != old.OVSRunDir || cfg.Socket != old.Socket {
+		return false
+	}
+	if a.control.machine.Configure(machineSettings(cfg), time.Now()) == emergency.HangUp {
+		a.endSession()
+	}
+	if a.sw != nil {
+		a.sw.relay.Configure(relaySettings(cfg))
+		if cfg.Lease != old.Lease {
+			a.sw.renewAt = time.Time{}
+		}
+	}
+	return true
+}

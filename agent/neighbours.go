@@ -1,0 +1,163 @@
+package agent
+
+import (
+	"maps"
+	"net/netip"
+	"slices"
+	"time"
+
+	"o2o/o2o"
+	"o2o/olsr"
+	of "o2o/ovs/openflow"
+)
+
+const (
+	// inUseFor is how long a neighbour counts as carrying traffic after its last packet.
+	inUseFor = 10 * time.Second
+	// maxSearched bounds the neighbours that only a controller names: each is
+	// looked for by broadcast on every radio.
+	maxSearched = 64
+)
+
+// traffic is what the agent knows of its neighbours and their use.
+type traffic struct {
+	checkAt time.Time
+	hops    map[o2o.NextHop]usage // all that the switch sends to each
+	groups  map[netip.Addr]usage  // what it is asked to steer to each
+
+	uses       map[olsr.Hop]olsr.Use
+	neighbours []olsr.Neighbour
+	verdicts   of.Neighbours // one for each address
+	arpErr     error
+}
+
+type usage struct {
+	packets uint64
+	last    time.Time // when packets last moved
+	rules   bool      // some rule names it
+}
+
+func (u usage) next(packets uint64, now time.Time) usage {
+	if packets != u.packets {
+		u.packets, u.last = packets, now
+	}
+	return u
+}
+
+// count takes the switch's counters.
+func (t *traffic) count(hopRules []of.FlowStats, groups []of.GroupStats, now time.Time) {
+	packets := map[o2o.NextHop]uint64{}
+	for _, f := range hopRules {
+		if hop, ok := o2o.HopOf(f); ok {
+			packets[hop] += f.Packets
+		}
+	}
+	hops := make(map[o2o.NextHop]usage, len(packets))
+	for hop, n := range packets {
+		hops[hop] = t.hops[hop].next(n, now)
+	}
+	t.hops = hops
+	t.countGroups(groups, now)
+}
+
+func (t *traffic) countGroups(groups []of.GroupStats, now time.Time) {
+	old := t.groups
+	t.groups = map[netip.Addr]usage{}
+	for _, g := range groups {
+		if addr, ok := of.GroupNeighbour(g.ID); ok {
+			u := old[addr].next(g.Packets, now)
+			u.rules = g.Rules > 0
+			t.groups[addr] = u
+		}
+	}
+}
+
+// wanted returns the hops to follow: the next hops of routes, and the neighbours
+// that the controller's rules name or that it named lately.
+func (t *traffic) wanted(plan o2o.Snapshot, named map[netip.Addr]time.Time, now time.Time) map[olsr.Hop]olsr.Use {
+	steering := map[netip.Addr]olsr.Use{}
+	for addr, u := range t.groups {
+		if now.Sub(u.last) < inUseFor {
+			steering[addr] = olsr.Steered
+		} else if u.rules {
+			steering[addr] = olsr.Idle
+		}
+	}
+	for addr, at := range named {
+		if now.Sub(at) < inUseFor {
+			steering[addr] = olsr.Steered
+		}
+	}
+	uses, unrouted := map[olsr.Hop]olsr.Use{}, maps.Clone(steering)
+	for _, r := range plan.Radios {
+		for hop := range plan.SRAM.Hops {
+			if hop.Port != r.Port {
+				continue
+			}
+			use := steering[hop.Addr]
+			if now.Sub(t.hops[hop].last) < inUseFor {
+				use = max(use, olsr.Busy)
+			}
+			uses[olsr.Hop{Link: r.Link.Index, Addr: hop.Addr}] = use
+			delete(unrouted, hop.Addr)
+		}
+	}
+	searched := slices.SortedFunc(maps.Keys(unrouted), netip.Addr.Compare)
+	for _, addr := range searched[:min(len(searched), maxSearched)] {
+		for _, r := range plan.Radios {
+			uses[olsr.Hop{Link: r.Link.Index, Addr: addr}] = unrouted[addr]
+		}
+	}
+	return uses
+}
+
+// trackNeighbours fills in the plan's neighbours.
+func (a *agent) trackNeighbours() {
+	t, plan, session := &a.traffic, &a.sw.plan, a.control.session
+	var named map[netip.Addr]time.Time
+	if session != nil {
+		named = session.Named()
+	}
+	links, ports := make([]olsr.Link, len(plan.Radios)), map[int]uint32{}
+	for i, r := range plan.Radios {
+		links[i], ports[r.Link.Index] = r.Link, r.Port
+	}
+	t.uses = t.wanted(*plan, named, time.Now())
+	t.neighbours, t.arpErr = a.resolver.Track(links, t.uses, a.view.Neighbours)
+	for _, n := range t.neighbours {
+		if n.State == olsr.Up {
+			plan.Neighbours = append(plan.Neighbours, o2o.Neighbour{NextHop: o2o.NextHop{Port: ports[n.Link], Addr: n.Addr}, MAC: n.MAC})
+		}
+	}
+	t.verdicts = verdicts(t.neighbours, plan.Steered(), ports)
+}
+
+// verdicts sums up each address over its radios. neighbours is sorted by address.
+func verdicts(neighbours []olsr.Neighbour, up map[netip.Addr]o2o.Neighbour, ports map[int]uint32) (list of.Neighbours) {
+	for len(neighbours) > 0 {
+		v, resolving := of.Neighbour{Addr: neighbours[0].Addr}, false
+		for ; len(neighbours) > 0 && neighbours[0].Addr == v.Addr; neighbours = neighbours[1:] {
+			if n := neighbours[0]; n.MAC != (olsr.MAC{}) {
+				v.Port = uint16(ports[n.Link])
+			} else if n.State == olsr.Resolving {
+				resolving = true
+			}
+		}
+		if n, ok := up[v.Addr]; ok {
+			v.Port, v.Up = uint16(n.Port), true
+		}
+		if v.Up || !resolving {
+			list = append(list, v)
+		}
+	}
+	return list
+}
+
+func (t *traffic) silent() (addrs []netip.Addr) {
+	for _, v := range t.verdicts {
+		if !v.Up {
+			addrs = append(addrs, v.Addr)
+		}
+	}
+	return addrs
+}

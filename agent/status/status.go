@@ -1,0 +1,98 @@
+// Package status is what the agent says about itself: one value that feeds the
+// text of "o2o status", its JSON and the metrics, and the socket that carries it.
+package status
+
+import (
+	"time"
+
+	"o2o/emergency"
+)
+
+// Status is the agent's state at one moment.
+type Status struct {
+	Version string         `json:"version"`
+	Mode    emergency.Mode `json:"mode"`
+	Since   time.Time      `json:"since"`
+	Reason  string         `json:"reason"`
+
+	Controller  Controller  `json:"controller"`
+	Controllers []Candidate `json:"controllers"`
+	Radios      []Radio     `json:"radios"`
+	Neighbours  []Neighbour `json:"neighbours"`
+	TCAM        TCAM        `json:"tcam"`
+	SRAM        SRAM        `json:"sram"`
+	PacketIn    PacketIn    `json:"packet_in"`
+
+	ModeChanges int      `json:"mode_changes"` // since the agent started
+	Changes     []Change `json:"changes"`      // the recent ones, oldest first
+	Warnings    []string `json:"warnings"`
+}
+
+// Controller is the one in use. It is zero in emergency mode.
+type Controller struct {
+	Address     string  `json:"address"`
+	RoundTripMS float64 `json:"round_trip_ms"`
+}
+
+// A Candidate is a configured controller.
+type Candidate struct {
+	Address   string    `json:"address"`
+	Problem   string    `json:"problem,omitempty"`
+	HeldUntil time.Time `json:"held_until,omitzero"`
+}
+
+// RadioState says whether a radio carries traffic.
+type RadioState string
+
+// The radio states. A warning says what a radio waits for.
+const (
+	RadioUp      RadioState = "up"
+	RadioDown    RadioState = "down"
+	RadioWaiting RadioState = "waiting"
+)
+
+// A Radio is a configured pair of device and internal port.
+type Radio struct {
+	Device    string     `json:"device"`
+	Interface string     `json:"interface"`
+	Port      uint32     `json:"port"`
+	Address   string     `json:"address"`
+	State     RadioState `json:"state"`
+}
+
+// A Neighbour is a next hop of some route or rule.
+type Neighbour struct {
+	Address   string `json:"address"`
+	MAC       string `json:"mac"`
+	Interface string `json:"interface"`
+	State     string `json:"state"` // "up", "silent" or "resolving"
+	Steered   bool   `json:"steered"`
+}
+
+// TCAM is the use of the controller's table.
+type TCAM struct {
+	Used      int       `json:"used"`
+	Size      int       `json:"size"`
+	Kept      int       `json:"kept"` // rules that outlast their controller
+	KeptUntil time.Time `json:"kept_until,omitzero"`
+}
+
+// SRAM is the use of the table that mirrors the kernel's routes.
+type SRAM struct {
+	Used int `json:"used"`
+	Size int `json:"size"`
+}
+
+// PacketIn counts packets for the controller since the agent connected to the switch.
+type PacketIn struct {
+	Sent    uint64 `json:"sent"`
+	Late    uint64 `json:"late"`    // sent, and forwarded by OLSR for want of an answer
+	Limited uint64 `json:"limited"` // not sent, for their rate or volume
+}
+
+// A Change is an entry into a mode.
+type Change struct {
+	At     time.Time      `json:"at"`
+	Mode   emergency.Mode `json:"mode"`
+	Reason string         `json:"reason"`
+}

@@ -1,0 +1,109 @@
+package status
+
+import (
+	"cmp"
+	"fmt"
+	"io"
+	"slices"
+	"strings"
+	"text/tabwriter"
+	"time"
+
+	"o2o/emergency"
+)
+
+// So much of each list fits one screen; the JSON has all.
+const shownNeighbours, shownChanges = 8, 4
+
+// WriteText writes the status as one screen.
+func (s Status) WriteText(out io.Writer, now time.Time) error {
+	var b strings.Builder
+	section := func(title string, rows ...string) {
+		var table strings.Builder
+		w := tabwriter.NewWriter(&table, 0, 0, 2, ' ', 0)
+		fmt.Fprintln(w, strings.Join(rows, "\n"))
+		_ = w.Flush() // into memory
+		for row := range strings.Lines(table.String()) {
+			fmt.Fprintf(&b, "%-12s%s\n", title, strings.TrimRight(row, " \n"))
+			title = ""
+		}
+	}
+	section("Mode", fmt.Sprintf("%s for %s: %s", s.Mode, span(now.Sub(s.Since)), s.Reason))
+	section("Controller", s.controllerRows(now)...)
+	section("Radios", rows(s.Radios, func(r Radio) string {
+		return fmt.Sprintf("%s\t%s\t%s\t%s", r.Device, r.Interface, cmp.Or(r.Address, "no address"), r.State)
+	})...)
+	section("Neighbours", s.neighbourRows()...)
+	tcam := fmt.Sprintf("%d of %d controller rules", s.TCAM.Used, s.TCAM.Size)
+	if s.TCAM.Kept > 0 {
+		tcam += fmt.Sprintf("; %d kept from a lost controller, for %s at most", s.TCAM.Kept, span(s.TCAM.KeptUntil.Sub(now)))
+	}
+	section("TCAM", tcam)
+	section("SRAM", fmt.Sprintf("%d of %d emergency rules", s.SRAM.Used, s.SRAM.Size))
+	if p := s.PacketIn; p != (PacketIn{}) {
+		section("Packet-in", fmt.Sprintf("%d sent; by OLSR instead: %d unanswered, %d over the limit", p.Sent, p.Late, p.Limited))
+	}
+	if s.ModeChanges > 0 {
+		recent := slices.Clone(s.Changes[max(0, len(s.Changes)-min(s.ModeChanges, shownChanges)):])
+		slices.Reverse(recent)
+		section("Changes", rows(recent, func(c Change) string { return fmt.Sprintf("%s ago\t%s\t%s", span(now.Sub(c.At)), c.Mode, c.Reason) })...)
+	}
+	for _, warning := range s.Warnings {
+		fmt.Fprintf(&b, "\nWarning: %s\n", warning)
+	}
+	_, err := io.WriteString(out, b.String())
+	return err
+}
+
+func (s Status) controllerRows(now time.Time) []string {
+	return rows(s.Controllers, func(c Candidate) string {
+		switch {
+		case s.Mode == emergency.SDN && c.Address == s.Controller.Address:
+			return fmt.Sprintf("%s\tround trip %.1f ms", c.Address, s.Controller.RoundTripMS)
+		case !c.HeldUntil.IsZero():
+			return fmt.Sprintf("%s\t%s; held off for %s", c.Address, c.Problem, span(c.HeldUntil.Sub(now)))
+		}
+		return c.Address + "\t" + cmp.Or(c.Problem, "not tried yet")
+	})
+}
+
+// neighbourRows puts the neighbours with a problem first.
+func (s Status) neighbourRows() []string {
+	up := func(n Neighbour) bool { return n.State == "up" }
+	ordered := slices.DeleteFunc(slices.Clone(s.Neighbours), up)
+	ordered = append(ordered, slices.DeleteFunc(slices.Clone(s.Neighbours), func(n Neighbour) bool { return !up(n) })...)
+	list := rows(ordered, func(n Neighbour) string {
+		if n.Steered {
+			n.State += ", steered to"
+		}
+		return fmt.Sprintf("%s\t%s\t%s\t%s", n.Address, cmp.Or(n.MAC, "no MAC"), n.Interface, n.State)
+	})
+	if len(list) > shownNeighbours {
+		list = append(list[:shownNeighbours-1], fmt.Sprintf("and %d more; see --json", len(list)-shownNeighbours+1))
+	}
+	return list
+}
+
+func rows[T any](items []T, row func(T) string) (list []string) {
+	for _, item := range items {
+		list = append(list, row(item))
+	}
+	if list == nil {
+		return []string{"none"}
+	}
+	return list
+}
+
+// span writes a duration in its two largest units.
+func span(d time.Duration) string {
+	switch s := int64(max(d, 0).Round(time.Second) / time.Second); {
+	case s < 60:
+		return fmt.Sprintf("%ds", s)
+	case s < 3600:
+		return fmt.Sprintf("%dm%02ds", s/60, s%60)
+	case s < 86400:
+		return fmt.Sprintf("%dh%02dm", s/3600, s/60%60)
+	default:
+		return fmt.Sprintf("%dd%02dh", s/86400, s/3600%24)
+	}
+}

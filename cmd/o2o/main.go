@@ -1,0 +1,77 @@
+// Command o2o is the agent that makes an OLSR mesh router a hybrid SDN node,
+// and the tools to inspect it.
+package main
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"os/signal"
+	"runtime"
+	"strings"
+	"syscall"
+
+	"github.com/urfave/cli/v2"
+
+	"o2o/agent/config"
+)
+
+// version is set by the build.
+var version = "unreleased"
+
+func main() {
+	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGTERM, syscall.SIGINT)
+	err := app().RunContext(ctx, os.Args)
+	stop()
+	if err != nil {
+		fmt.Fprintln(os.Stderr, "o2o:", strings.ReplaceAll(err.Error(), "\n", "\no2o: "))
+		os.Exit(1)
+	}
+}
+
+func app() *cli.App {
+	commands := []*cli.Command{
+		runCommand(),
+		statusCommand(),
+		rulesCommand(),
+		explainCommand(),
+		metricsCommand(),
+	}
+	usageError := func(c *cli.Context, err error, _ bool) error {
+		return fmt.Errorf("%w; see `%s --help`", err, c.Command.HelpName)
+	}
+	for _, c := range commands {
+		c.OnUsageError, c.HideHelpCommand = usageError, true
+		if c.ArgsUsage == "" && c.Before == nil {
+			c.Before = noArguments
+		}
+	}
+	return &cli.App{
+		Name:  "o2o",
+		Usage: "make an OLSR mesh router a hybrid SDN node",
+		Description: "The agent mirrors the kernel's routes into Open vSwitch, lets an OpenFlow controller steer\n" +
+			"data traffic, and falls back to OLSR when the controller is lost. Start with `o2o status`.",
+		Version:      fmt.Sprintf("%s (%s, %s/%s)", version, runtime.Version(), runtime.GOOS, runtime.GOARCH),
+		Commands:     commands,
+		OnUsageError: usageError,
+		Action: func(c *cli.Context) error {
+			if c.Args().Present() {
+				return fmt.Errorf("unknown command %q; see `o2o --help`", c.Args().First())
+			}
+			return cli.ShowAppHelp(c)
+		},
+	}
+}
+
+func noArguments(c *cli.Context) error {
+	if c.Args().Present() {
+		return fmt.Errorf("unexpected argument %q; see `%s --help`", c.Args().First(), c.Command.HelpName)
+	}
+	return nil
+}
+
+func configFlag() cli.Flag {
+	return &cli.StringFlag{Name: "config", Value: config.DefaultPath, Usage: "read the configuration from `FILE`", TakesFile: true}
+}
+
+func loadConfig(c *cli.Context) (config.Config, error) { return config.Load(c.String("config")) }
