@@ -24,6 +24,8 @@ const (
 	FieldIPProto  = classBasic | 10
 	FieldIPv4Src  = classBasic | 11
 	FieldIPv4Dst  = classBasic | 12
+	FieldTCPSrc   = classBasic | 13
+	FieldTCPDst   = classBasic | 14
 	FieldUDPDst   = classBasic | 16
 )
 
