@@ -1,0 +1,158 @@
+package mesh
+
+import (
+	"math"
+	"slices"
+)
+
+// suspectCost exceeds the ETX of any path, so that a suspect is used only where nothing else leads on.
+const suspectCost = 1e9
+
+// A View is a Map with what the controller knows beyond OLSR. Fill it in before asking it for trees.
+type View struct {
+	*Map
+	steerable, suspect []bool
+	dead               map[[2]Node]bool
+	trees              map[treeKey]*Tree
+}
+
+type treeKey struct {
+	routes *Routes
+	end    Node
+}
+
+// NewView returns a view in which all links work and no router can be steered.
+func NewView(m *Map) *View {
+	return &View{
+		Map: m, steerable: make([]bool, m.Len()), suspect: make([]bool, m.Len()),
+		dead: map[[2]Node]bool{}, trees: map[treeKey]*Tree{},
+	}
+}
+
+// MarkSteerable records that n follows the controller's rules.
+func (v *View) MarkSteerable(n Node) { v.steerable[n] = true }
+
+// MarkSuspect records that n may have failed as a whole.
+func (v *View) MarkSuspect(n Node) { v.suspect[n] = true }
+
+// MarkDead records that a link has failed in both directions. OLSR goes on using it until it notices.
+func (v *View) MarkDead(a, b Node) { v.dead[[2]Node{a, b}], v.dead[[2]Node{b, a}] = true, true }
+
+// Steerable reports what MarkSteerable recorded.
+func (v *View) Steerable(n Node) bool { return v.steerable[n] }
+
+// Suspect reports what MarkSuspect recorded.
+func (v *View) Suspect(n Node) bool { return v.suspect[n] }
+
+// Dead reports what MarkDead recorded.
+func (v *View) Dead(a, b Node) bool { return v.dead[[2]Node{a, b}] }
+
+// A Tree holds the cheapest sure way from every router to one end. A way is sure if it gets there,
+// without a loop, whichever of their possible next hops the unsteerable routers on it have.
+type Tree struct {
+	view *View
+	cost []float64
+	next [][]Node
+}
+
+// Tree returns the sure ways to end for packets that OLSR would send by routes.
+// Stuck gives the rules that are left on routers that can no longer be steered.
+func (v *View) Tree(routes *Routes, end Node, stuck map[Node]Rule) *Tree {
+	if len(stuck) > 0 {
+		return v.solve(routes, end, stuck)
+	}
+	key := treeKey{routes, end}
+	if v.trees[key] == nil {
+		v.trees[key] = v.solve(routes, end, nil)
+	}
+	return v.trees[key]
+}
+
+// solve is Knuth's generalisation of Dijkstra's algorithm to and-or graphs. A steerable router is
+// settled by its best neighbour. Any other is settled once all its possible next hops are, at the
+// cost of the worst. Every hop leads to a router settled earlier, so no way can loop.
+func (v *View) solve(routes *Routes, end Node, stuck map[Node]Rule) *Tree {
+	t := &Tree{view: v, cost: slices.Repeat([]float64{math.Inf(1)}, v.Len()), next: make([][]Node, v.Len())}
+	if _, diverts := stuck[end]; diverts {
+		return t
+	}
+	for n := range Node(v.Len()) {
+		if n != end && !v.steerable[n] {
+			t.next[n] = forcedHops(routes, n, stuck)
+		}
+	}
+	known, worst := make([]int, v.Len()), make([]float64, v.Len())
+	t.cost[end] = 0
+	for q := (frontier{{end, 0}}); len(q) > 0; {
+		at := q.pop()
+		if at.cost > t.cost[at.node] {
+			continue
+		}
+		if v.suspect[at.node] {
+			at.cost += suspectCost
+		}
+		for _, e := range v.in[at.node] {
+			n, cost := e.peer, at.cost+e.etx
+			switch {
+			case v.Dead(n, at.node):
+			case v.steerable[n] && cost < t.cost[n]:
+				t.cost[n], t.next[n] = cost, []Node{at.node}
+				q.push(n, cost)
+			case !v.steerable[n] && slices.Contains(t.next[n], at.node):
+				known[n]++
+				worst[n] = max(worst[n], cost)
+				if known[n] == len(t.next[n]) {
+					t.cost[n] = worst[n]
+					q.push(n, worst[n])
+				}
+			}
+		}
+	}
+	return t
+}
+
+// forcedHops returns where an unsteerable router may send packets, or nil if it may not send them on at all.
+func forcedHops(routes *Routes, n Node, stuck map[Node]Rule) []Node {
+	hops := routes.next[n]
+	rule, ok := stuck[n]
+	switch {
+	case ok && !rule.MayBeGone:
+		return []Node{rule.Next}
+	case ok && len(hops) > 0 && !slices.Contains(hops, rule.Next):
+		return append(slices.Clone(hops), rule.Next)
+	}
+	return hops
+}
+
+// Cost returns the ETX from n to the end in the worst case, raised out of all proportion for a way
+// through a suspect. It reports false if there is no sure way.
+func (t *Tree) Cost(n Node) (float64, bool) { return t.cost[n], !math.IsInf(t.cost[n], 1) }
+
+// A Hop is what one steerable router has to do.
+type Hop struct {
+	At, Next Node // Next is None at the end
+	Depth    int  // hops from the start
+}
+
+// Hops returns the steerable routers that packets from a router with a sure way may meet.
+// Each comes after all those that it leads to.
+func (t *Tree) Hops(from Node) []Hop {
+	var hops []Hop
+	seen := make([]bool, len(t.next))
+	var visit func(Node, int)
+	visit = func(n Node, depth int) {
+		if seen[n] {
+			return
+		}
+		seen[n] = true
+		hop := Hop{At: n, Next: None, Depth: depth}
+		for _, hop.Next = range t.next[n] {
+			visit(hop.Next, depth+1)
+		}
+		if t.view.steerable[n] {
+			hops = append(hops, hop)
+		}
+	}
+	visit(from, 0)
+	return hops
+}

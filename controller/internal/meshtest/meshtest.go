@@ -1,0 +1,103 @@
+// Package meshtest makes topologies for tests, and routes them as OLSR might without the code under test.
+package meshtest
+
+import (
+	"cmp"
+	"math"
+	"math/rand/v2"
+	"net/netip"
+	"slices"
+
+	"o2o/olsr/info"
+)
+
+// Addr returns the address of router n.
+func Addr(n int) netip.Addr { return netip.AddrFrom4([4]byte{10, 0, 0, byte(n + 1)}) }
+
+// Host returns an address on the LAN of router n.
+func Host(n int) netip.Addr { return netip.AddrFrom4([4]byte{192, 168, byte(n), 2}) }
+
+// Number is the inverse of Addr.
+func Number(addr netip.Addr) int { return int(addr.As4()[3]) - 1 }
+
+// A Link joins two routers, with the same ETX both ways.
+type Link struct {
+	A, B int
+	ETX  float64
+}
+
+// Mesh is a topology in which every router has a LAN.
+type Mesh struct {
+	Size     int
+	Links    []Link
+	Gateways []int
+}
+
+// Random returns a connected mesh. Most links have an ETX of 1, so there are many ties.
+func Random(rng *rand.Rand) Mesh {
+	m := Mesh{Size: 4 + rng.IntN(20)}
+	for i := range 2*m.Size - 1 {
+		a, b := rng.IntN(m.Size), rng.IntN(m.Size)
+		if i < m.Size-1 {
+			a, b = i+1, rng.IntN(i+1)
+		}
+		if a != b && m.ETX(a, b) == 0 {
+			m.Links = append(m.Links, Link{a, b, []float64{1, 1, 1, 1.125, 2, 3.5}[rng.IntN(6)]})
+		}
+	}
+	m.Gateways = rng.Perm(m.Size)[:2+rng.IntN(2)]
+	return m
+}
+
+// ETX returns that of the link between two routers, or 0.
+func (m Mesh) ETX(a, b int) float64 {
+	for _, l := range m.Links {
+		if l.A == a && l.B == b || l.A == b && l.B == a {
+			return l.ETX
+		}
+	}
+	return 0
+}
+
+// Graph returns the mesh as the topology parser would.
+func (m Mesh) Graph() info.Graph {
+	var g info.Graph
+	for n := range m.Size {
+		node := info.Node{ID: Addr(n), Addrs: []netip.Addr{Addr(n)}}
+		if slices.Contains(m.Gateways, n) {
+			node.Networks = append(node.Networks, netip.PrefixFrom(netip.IPv4Unspecified(), 0))
+		}
+		node.Networks = append(node.Networks, netip.PrefixFrom(Host(n), 24).Masked())
+		g.Nodes = append(g.Nodes, node)
+	}
+	for _, l := range m.Links {
+		a, b := Addr(l.A), Addr(l.B)
+		g.Links = append(g.Links,
+			info.Link{From: a, To: b, FromAddr: a, ToAddr: b, ETX: l.ETX}, info.Link{From: b, To: a, FromAddr: b, ToAddr: a, ETX: l.ETX})
+	}
+	slices.SortFunc(g.Links, func(a, b info.Link) int { return cmp.Or(a.From.Compare(b.From), a.To.Compare(b.To)) })
+	return g
+}
+
+// Routes returns each router's next hop to the nearest of ends, or -1, and its distance. Ties are broken at random.
+func (m Mesh) Routes(rng *rand.Rand, ends ...int) (next []int, distance []float64) {
+	next, distance = slices.Repeat([]int{-1}, m.Size), slices.Repeat([]float64{math.Inf(1)}, m.Size)
+	for _, n := range ends {
+		distance[n] = 0
+	}
+	for range m.Size {
+		for _, l := range m.Links {
+			distance[l.A], distance[l.B] = min(distance[l.A], distance[l.B]+l.ETX), min(distance[l.B], distance[l.A]+l.ETX)
+		}
+	}
+	for _, i := range rng.Perm(len(m.Links)) {
+		switch l := m.Links[i]; {
+		case math.IsInf(distance[l.A], 1):
+		case distance[l.A] == distance[l.B]+l.ETX:
+			next[l.A] = l.B
+		case distance[l.B] == distance[l.A]+l.ETX:
+			next[l.B] = l.A
+		}
+	}
+	return next, distance
+}
