@@ -1,0 +1,148 @@
+package controller
+
+import (
+	"fmt"
+	"net"
+	"net/netip"
+	"net/url"
+	"strconv"
+	"strings"
+	"time"
+
+	"go.yaml.in/yaml/v3"
+
+	"o2o/controller/internal/steer"
+	"o2o/internal/yamlfile"
+)
+
+// Config is the controller's settings. docs/controller.md describes them.
+type Config struct {
+	Listen   string        `yaml:"listen"`
+	HTTP     string        `yaml:"http"`
+	Topology string        `yaml:"topology"`
+	Poll     time.Duration `yaml:"poll"`
+	State    string        `yaml:"state"`
+
+	NAT             bool      `yaml:"nat"`
+	MaxDetour       float64   `yaml:"max_detour"`
+	Gateways        []Gateway `yaml:"gateways"`
+	DefaultCapacity float64   `yaml:"default_capacity"`
+
+	Idle     time.Duration `yaml:"idle"`
+	Remember time.Duration `yaml:"remember"`
+	Learn    time.Duration `yaml:"learn"`
+	MaxFlows int           `yaml:"max_flows"`
+}
+
+// Gateway gives one gateway's uplink a capacity.
+type Gateway struct {
+	Address  netip.Addr `yaml:"address"`
+	Capacity float64    `yaml:"capacity"`
+}
+
+// DefaultConfig returns the settings that hold without a file.
+func DefaultConfig() Config {
+	return Config{
+		Listen: ":6653", HTTP: "127.0.0.1:8653", Topology: "http://127.0.0.1:9090", Poll: 5 * time.Second,
+		NAT: true, MaxDetour: 3, DefaultCapacity: 1, Idle: 30 * time.Second, MaxFlows: 100_000,
+		Remember: 2*time.Hour + 4*time.Minute, // how long a NAT keeps a quiet TCP connection, by RFC 5382
+		Learn:    3 * time.Minute,             // and how long Linux keeps a quiet UDP stream, at most
+	}
+}
+
+// LoadConfig reads a file over the defaults. Errors start with the path and a line.
+func LoadConfig(path string) (Config, error) {
+	data, err := yamlfile.Read(path)
+	if err != nil {
+		return Config{}, err
+	}
+	return parseConfig(path, data)
+}
+
+func parseConfig(name string, data []byte) (Config, error) {
+	c := DefaultConfig()
+	err := yamlfile.Decode(name, data, &c, Config.check)
+	return c, err
+}
+
+func (c Config) check() error {
+	var first error
+	require := func(ok bool, path, value, rule string) {
+		if !ok && first == nil {
+			first = &yamlfile.FieldError{Path: path, Text: value + " must be " + rule}
+		}
+	}
+	duration := func(path string, d, low, high time.Duration) {
+		require(d >= low && d <= high, path, d.String(), fmt.Sprintf("from %s to %s", low, high))
+	}
+	number := func(path string, v, low, high float64) {
+		plain := func(v float64) string { return strconv.FormatFloat(v, 'f', -1, 64) }
+		require(v >= low && v <= high, path, plain(v), "from "+plain(low)+" to "+plain(high))
+	}
+	const minCapacity, maxCapacity = 0.001, 1e12
+	require(isHostPort(c.Listen), "listen", strconv.Quote(c.Listen), "HOST:PORT or :PORT, such as :6653")
+	require(isHostPort(c.HTTP), "http", strconv.Quote(c.HTTP), "HOST:PORT or :PORT, such as 127.0.0.1:8653")
+	require(isSource(c.Topology), "topology", strconv.Quote(redact(c.Topology)), "a path or a URL, such as http://127.0.0.1:9090")
+	duration("poll", c.Poll, time.Second, time.Hour)
+	number("max_detour", c.MaxDetour, 0, 10_000)
+	number("default_capacity", c.DefaultCapacity, minCapacity, maxCapacity)
+	duration("idle", c.Idle, 2*time.Second, 18*time.Hour)
+	require(c.Idle%time.Second == 0, "idle", c.Idle.String(), "whole seconds")
+	duration("remember", c.Remember, 0, 7*24*time.Hour)
+	duration("learn", c.Learn, 0, 7*24*time.Hour)
+	number("max_flows", float64(c.MaxFlows), 1, 1_000_000)
+	listed := map[netip.Addr]bool{}
+	for i, g := range c.Gateways {
+		path := fmt.Sprintf("gateways[%d]", i)
+		require(g.Address.IsValid(), path, "address", "given")
+		require(g.Address.Is4(), path+".address", g.Address.String(), "an IPv4 address")
+		require(!listed[g.Address], path+".address", g.Address.String(), "listed only once")
+		number(path+".capacity", g.Capacity, minCapacity, maxCapacity)
+		listed[g.Address] = true
+	}
+	return first
+}
+
+func isHostPort(s string) bool {
+	_, port, err := net.SplitHostPort(s)
+	if err == nil {
+		_, err = strconv.ParseUint(port, 10, 16)
+	}
+	return err == nil
+}
+
+// isSource catches what no amount of trying again would make a topology source.
+func isSource(s string) bool {
+	if !strings.Contains(s, "://") {
+		return s != "" && !isHostPort(s)
+	}
+	u, err := url.Parse(s)
+	return err == nil && (u.Scheme == "file" || (u.Scheme == "http" || u.Scheme == "https") && u.Hostname() != "")
+}
+
+// redact hides the user and the password of a URL, even of one that does not parse.
+func redact(source string) string {
+	scheme, rest, isURL := strings.Cut(source, "://")
+	if at := strings.LastIndex(rest, "@"); isURL && at >= 0 {
+		return scheme + "://" + rest[at+1:]
+	}
+	return source
+}
+
+func (c Config) policy() steer.Config {
+	capacity := map[netip.Addr]float64{}
+	for _, g := range c.Gateways {
+		capacity[g.Address] = g.Capacity
+	}
+	return steer.Config{
+		NAT: c.NAT, MaxDetour: c.MaxDetour, Capacity: capacity, DefaultCapacity: c.DefaultCapacity,
+		Idle: c.Idle, Remember: c.Remember, Learn: c.Learn, MaxFlows: c.MaxFlows,
+	}
+}
+
+// String returns the settings as a file would have them.
+func (c Config) String() string {
+	c.Topology = redact(c.Topology)
+	text, _ := yaml.Marshal(c) // fails only for types that Config does not have
+	return string(text)
+}

@@ -1,0 +1,191 @@
+// Package controller is o2o's OpenFlow controller. It spreads Internet traffic over a mesh's gateways.
+//
+// One goroutine owns all state, which lives in package steer. Connections, the topology and the
+// API reach it through channels, and it never waits for any of them.
+package controller
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"time"
+
+	"github.com/sirupsen/logrus"
+	"golang.org/x/sync/errgroup"
+
+	"o2o/controller/api"
+	"o2o/controller/internal/steer"
+	"o2o/ovs/openflow"
+)
+
+// Controller is a controller whose sockets are open.
+type Controller struct {
+	cfg           Config
+	log           logrus.FieldLogger
+	version       string
+	started       time.Time
+	openflow, api net.Listener
+
+	// events has no buffer, so that routers take turns and one that floods waits for its own.
+	events  chan event
+	calls   chan func()
+	refresh chan struct{} // asks for the topology sooner
+
+	// These belong to the loop.
+	core     *steer.Core
+	sessions map[netip.Addr]*session
+	topology api.Topology
+}
+
+// An event is a message from a router, or else the start or the end of its session.
+type event struct {
+	session *session
+	xid     uint32
+	message openflow.Message
+	ended   error
+}
+
+// Listen checks the settings and opens the controller's sockets. Run closes them.
+func Listen(ctx context.Context, cfg Config, version string, log logrus.FieldLogger) (*Controller, error) {
+	if err := cfg.check(); err != nil {
+		return nil, err
+	}
+	c := &Controller{
+		cfg: cfg, log: log, version: version, started: time.Now(),
+		events: make(chan event), calls: make(chan func()), refresh: make(chan struct{}, 1),
+		core: steer.New(cfg.policy(), log), sessions: map[netip.Addr]*session{},
+		topology: api.Topology{Source: redact(cfg.Topology)},
+	}
+	var err error
+	if c.openflow, err = new(net.ListenConfig).Listen(ctx, "tcp", cfg.Listen); err != nil {
+		return nil, fmt.Errorf("OpenFlow: %w", err)
+	}
+	if c.api, err = new(net.ListenConfig).Listen(ctx, "tcp", cfg.HTTP); err != nil {
+		return nil, errors.Join(fmt.Errorf("HTTP API: %w", err), c.openflow.Close())
+	}
+	if err := c.restore(); err != nil {
+		return nil, errors.Join(err, c.openflow.Close(), c.api.Close())
+	}
+	return c, nil
+}
+
+// Run serves until ctx ends. It leaves the routers their rules, for the next controller to adopt.
+func (c *Controller) Run(ctx context.Context) error {
+	c.log.WithFields(logrus.Fields{"openflow": c.openflow.Addr(), "http": c.api.Addr(), "nat": c.cfg.NAT}).Info("listening")
+	if addr, ok := c.api.Addr().(*net.TCPAddr); ok && !addr.IP.IsLoopback() {
+		c.log.Warn("the HTTP API has no authentication, and shows who talks to whom")
+	}
+	g, ctx := errgroup.WithContext(ctx)
+	tried := make(chan struct{})
+	g.Go(func() error { return c.loop(ctx) })
+	g.Go(func() error { return c.pollTopology(ctx, tried) })
+	g.Go(func() error { return api.Serve(ctx, c.api, source{c}) })
+	g.Go(func() error { return c.saveRegularly(ctx) })
+	g.Go(func() error {
+		// Flows that begin before the topology is known stay with OLSR, so it gets a head start.
+		select {
+		case <-tried:
+		case <-time.After(time.Second):
+		}
+		return c.accept(ctx)
+	})
+	return errors.Join(g.Wait(), c.save(c.core.Memory(time.Now())))
+}
+
+func (c *Controller) loop(ctx context.Context) error {
+	tick := time.NewTicker(steer.TickEvery)
+	defer tick.Stop()
+	always := make(chan struct{})
+	close(always)
+	for {
+		var work chan struct{}
+		if c.core.Busy() {
+			work = always
+		}
+		select {
+		case e := <-c.events:
+			c.handle(e)
+		case call := <-c.calls:
+			call()
+		case <-tick.C:
+			c.tick(time.Now())
+		case <-work:
+			c.core.Work(time.Now())
+		case <-ctx.Done():
+			return nil
+		}
+	}
+}
+
+func (c *Controller) tick(now time.Time) {
+	c.core.Tick(now)
+	for _, s := range c.sessions {
+		if now.Sub(s.active) > probeAfter {
+			s.active = now
+			s.Send(0, openflow.EchoRequest{})
+		}
+	}
+}
+
+func (c *Controller) handle(e event) {
+	s, now := e.session, time.Now()
+	current := c.sessions[s.addr]
+	s.active = now
+	switch {
+	case e.message == nil && e.ended == nil:
+		if current != nil {
+			// Most likely the router has given up a connection whose end never got here.
+			c.end(current, fmt.Errorf("replaced by a connection from %s", s.conn.RemoteAddr()))
+		}
+		c.sessions[s.addr] = s
+		c.core.Connect(now, s.addr, s)
+		select {
+		case c.refresh <- struct{}{}:
+		default:
+		}
+	case current != s:
+	case e.ended != nil:
+		c.end(s, e.ended)
+	default:
+		c.core.Handle(now, s.addr, e.xid, e.message)
+	}
+}
+
+func (c *Controller) end(s *session, cause error) {
+	s.close(cause)
+	delete(c.sessions, s.addr)
+	c.core.Disconnect(time.Now(), s.addr)
+	c.log.WithFields(logrus.Fields{"router": s.addr, "cause": cause}).Info("router disconnected")
+}
+
+// call runs f in the loop, and returns its result.
+func call[T any](ctx context.Context, c *Controller, f func() T) (T, error) {
+	result := make(chan T, 1)
+	select {
+	case c.calls <- func() { result <- f() }:
+		return <-result, nil
+	case <-ctx.Done():
+		var none T
+		return none, ctx.Err()
+	}
+}
+
+// source answers the API.
+type source struct{ c *Controller }
+
+func (s source) Status(ctx context.Context) (api.Status, error) {
+	return call(ctx, s.c, func() api.Status {
+		status := s.c.core.Status()
+		status.Version, status.Started, status.Topology = s.c.version, s.c.started, s.c.topology
+		return status
+	})
+}
+
+func (s source) Nodes(ctx context.Context) ([]api.Node, error) { return call(ctx, s.c, s.c.core.Nodes) }
+func (s source) Links(ctx context.Context) ([]api.Link, error) { return call(ctx, s.c, s.c.core.Links) }
+
+func (s source) Flows(ctx context.Context, limit int) ([]api.Flow, error) {
+	return call(ctx, s.c, func() []api.Flow { return s.c.core.Flows(limit) })
+}

@@ -1,0 +1,195 @@
+package controller
+
+import (
+	"bufio"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"net/netip"
+	"os"
+	"sync"
+	"time"
+
+	"golang.org/x/net/ipv4"
+
+	"o2o/ovs/openflow"
+)
+
+const (
+	maxSessions     = 2048
+	handshakeWithin = 5 * time.Second
+	// A router that has been silent for probeAfter gets an echo request, and has until deadAfter.
+	probeAfter = 3 * time.Second
+	deadAfter  = 10 * time.Second
+	// maxBacklog is how much may wait for a router to read it: enough to rewrite a default table four times.
+	maxBacklog = 1 << 20
+	// networkControl is DSCP CS6, which the agent's side of the connection carries too.
+	networkControl = 0xc0
+)
+
+var errBacklog = errors.New("it does not read: 1 MiB is waiting for it")
+
+// A session is the connection with one router.
+type session struct {
+	conn   net.Conn
+	addr   netip.Addr // from the datapath id
+	close  context.CancelCauseFunc
+	active time.Time // when it last spoke or was probed; belongs to the loop
+
+	mu      sync.Mutex
+	backlog []byte
+	wake    chan struct{}
+}
+
+func (c *Controller) accept(ctx context.Context) error {
+	defer context.AfterFunc(ctx, func() { _ = c.openflow.Close() })()
+	var sessions sync.WaitGroup
+	defer sessions.Wait()
+	slots := make(chan struct{}, maxSessions)
+	var warned time.Time
+	warn := func(err error) {
+		if time.Since(warned) > time.Minute {
+			warned = time.Now()
+			c.log.WithError(err).Warn("cannot take a connection")
+		}
+	}
+	for ctx.Err() == nil {
+		conn, err := c.openflow.Accept()
+		if errors.Is(err, net.ErrClosed) {
+			break
+		}
+		if err != nil { // such as too many open files, which passes
+			warn(err)
+			time.Sleep(100 * time.Millisecond)
+			continue
+		}
+		select {
+		case slots <- struct{}{}:
+			sessions.Go(func() {
+				c.serve(ctx, conn)
+				<-slots
+			})
+		default:
+			warn(fmt.Errorf("the limit is %d", maxSessions))
+			_ = conn.Close()
+		}
+	}
+	return nil
+}
+
+func (c *Controller) serve(running context.Context, conn net.Conn) {
+	ctx, cancel := context.WithCancelCause(running)
+	defer cancel(nil)
+	context.AfterFunc(ctx, func() { _ = conn.Close() })
+	_ = ipv4.NewConn(conn).SetTOS(networkControl) // only a preference
+	s := &session{conn: conn, close: cancel, wake: make(chan struct{}, 1)}
+	in := bufio.NewReader(conn)
+	if err := s.handshake(in); err != nil {
+		if ctx.Err() == nil && !errors.Is(err, io.EOF) {
+			c.log.WithField("peer", conn.RemoteAddr()).WithError(err).Warn("handshake failed")
+		}
+		return
+	}
+	go s.write(ctx)
+	for e := (event{session: s}); ; e = s.next(ctx, in) {
+		select {
+		case c.events <- e:
+		case <-running.Done():
+			return
+		}
+		if e.ended != nil {
+			return
+		}
+	}
+}
+
+func read(in *bufio.Reader) (uint32, openflow.Message, error) {
+	frame, err := openflow.ReadFrame(in)
+	if err != nil {
+		return 0, nil, err
+	}
+	m, err := openflow.Decode(frame)
+	return frame.XID(), m, err
+}
+
+func (s *session) handshake(in *bufio.Reader) error {
+	err := errors.Join(s.conn.SetDeadline(time.Now().Add(handshakeWithin)), openflow.Write(s.conn, 0, openflow.Hello{}))
+	for err == nil {
+		xid, m, readErr := read(in)
+		switch m := m.(type) {
+		case nil:
+			err = readErr
+		case openflow.Hello:
+			if m.Incompatible {
+				return errors.Join(errors.New("the switch does not speak OpenFlow 1.3"),
+					openflow.Write(s.conn, xid, openflow.Error{Fault: openflow.FaultIncompatible}))
+			}
+			err = openflow.Write(s.conn, 0, openflow.Raw{Type: openflow.TypeFeaturesRequest})
+		case openflow.EchoRequest:
+			err = openflow.Write(s.conn, xid, openflow.EchoReply(m))
+		case openflow.Error:
+			err = m.Fault
+		case openflow.Features:
+			var ok bool
+			if s.addr, ok = openflow.GroupNeighbour(uint32(m.DatapathID)); !ok {
+				return fmt.Errorf("datapath id %016x does not end in a router's IPv4 address", m.DatapathID)
+			}
+			return s.conn.SetDeadline(time.Time{})
+		}
+	}
+	return err
+}
+
+func (s *session) next(ctx context.Context, in *bufio.Reader) event {
+	e := event{session: s, ended: s.conn.SetReadDeadline(time.Now().Add(deadAfter))}
+	if e.ended == nil {
+		e.xid, e.message, e.ended = read(in)
+	}
+	switch {
+	case ctx.Err() != nil:
+		e.ended = context.Cause(ctx)
+	case errors.Is(e.ended, os.ErrDeadlineExceeded):
+		e.ended = fmt.Errorf("silent for %s", deadAfter)
+	case errors.Is(e.ended, io.EOF):
+		e.ended = errors.New("it closed the connection")
+	}
+	return e
+}
+
+// Send queues a message. It never waits: a router that falls too far behind is disconnected.
+func (s *session) Send(xid uint32, m openflow.Message) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if len(s.backlog) > maxBacklog {
+		s.close(errBacklog)
+		return
+	}
+	var err error
+	if s.backlog, err = openflow.Append(s.backlog, xid, m); err != nil {
+		return // only the packet-out of a frame near 64 KiB is too long, and no radio carries that
+	}
+	select {
+	case s.wake <- struct{}{}:
+	default:
+	}
+}
+
+func (s *session) write(ctx context.Context) {
+	var batch []byte
+	for {
+		select {
+		case <-s.wake:
+		case <-ctx.Done():
+			return
+		}
+		s.mu.Lock()
+		batch, s.backlog = s.backlog, batch[:0]
+		s.mu.Unlock()
+		if _, err := s.conn.Write(batch); err != nil {
+			s.close(err)
+			return
+		}
+	}
+}
