@@ -180,13 +180,25 @@ func TestProcessLifeCycle(t *testing.T) {
 }
 
 func TestAddressFollowsTheInternalPort(t *testing.T) {
-	l := labtest.Start(t, lab.Topology{Routing: lab.Static, Nodes: []lab.NodeSpec{{Name: "a", NoAgent: true}}})
+	l := labtest.Start(t, lab.Topology{
+		Routing: lab.Static,
+		Nodes:   []lab.NodeSpec{{Name: "a", NoAgent: true}, {Name: "b", Kind: lab.Legacy}},
+		Links:   lab.Chain("a", "b"),
+	})
 	n := l.Node("a")
 	for range 2 {
 		labtest.Run(t, n, "ovs-vsctl", "add-br", "br", "--", "set", "bridge", "br", "datapath_type=netdev",
 			"--", "add-port", "br", "mesh0", "--", "set", "interface", "mesh0", "type=internal")
-		labtest.Run(t, n, "ip", "link", "set", "mesh0", "up")
-		labtest.Must(t, n.WaitReach(n.Addr(), labtest.Patience))
+		for range 2 {
+			labtest.Run(t, n, "ip", "link", "set", "mesh0", "down")
+			labtest.Run(t, n, "ip", "link", "set", "mesh0", "up")
+			labtest.Eventually(t, "the address and the route", func() error {
+				if out := labtest.Run(t, n, "ip", "route"); !strings.Contains(out, "src 10.0.0.1") || !strings.Contains(out, "via 10.0.0.2") {
+					return errors.New(out)
+				}
+				return nil
+			})
+		}
 		labtest.Run(t, n, "ovs-vsctl", "del-br", "br")
 	}
 }

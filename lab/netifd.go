@@ -4,13 +4,14 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"slices"
 	"sync"
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 )
 
-// netifd does what OpenWrt's does: it gives a mesh interface its address whenever that interface appears.
+// netifd does what OpenWrt's does: it gives a mesh interface its address whenever that interface comes up.
 // Once all have one, it starts the routing daemon.
 type netifd struct {
 	stopWatch func()
@@ -37,7 +38,7 @@ func (d *netifd) stop() {
 	}
 }
 
-// AddAddresses gives the mesh interfaces their addresses, now and whenever they are created.
+// AddAddresses gives the mesh interfaces their addresses, now and whenever they come up.
 // The lab calls it by itself unless the node has NoAddress.
 func (n *Node) AddAddresses() error {
 	n.netifd.mu.Lock()
@@ -53,7 +54,8 @@ func (n *Node) watchLinks() error {
 	}
 	go func() {
 		defer close(ended)
-		for range events {
+		for event := range events {
+			n.noteDown(event)
 			_ = n.configure() // kept in netifd.err, and tried again at the next event
 		}
 	}()
@@ -62,6 +64,16 @@ func (n *Node) watchLinks() error {
 		<-ended
 	})
 	return nil
+}
+
+// noteDown has an interface set up again after it was down, however briefly: that flushes its routes.
+func (n *Node) noteDown(event netlink.LinkUpdate) {
+	d := &n.netifd
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if i := slices.Index(d.configured[:], int(event.Index)); i >= 0 && event.Flags&unix.IFF_UP == 0 {
+		d.configured[i] = 0
+	}
 }
 
 func (n *Node) configure() error {
