@@ -112,6 +112,21 @@ func (m *Map) Interface(from, to Node) netip.Addr {
 	return e.addr
 }
 
+// A Link is one way into a router.
+type Link struct {
+	From Node
+	ETX  float64
+}
+
+// Into returns the links that lead to a router.
+func (m *Map) Into(n Node) []Link {
+	links := make([]Link, len(m.in[n]))
+	for i, e := range m.in[n] {
+		links[i] = Link{e.peer, e.etx}
+	}
+	return links
+}
+
 func (m *Map) edge(from, to Node) (edge, bool) {
 	for _, e := range m.out[from] {
 		if e.peer == to {

@@ -105,12 +105,7 @@ func (c *Core) admit(p packet) {
 	case len(siblings) == 0:
 		r = c.choose(f)
 	default:
-		if g := siblings[0].gateway; !slices.ContainsFunc(siblings, func(s *flow) bool { return s.gateway != g }) {
-			f.gateway = g
-		}
-		if r = c.repair(f); r.follows { // and then its gateway is for OLSR to decide
-			r = c.follow(f, netip.Addr{})
-		}
+		r = c.join(f, siblings)
 	}
 
 	// A rule for the pair would take all its connections along, also those that are not known yet.
@@ -132,6 +127,17 @@ func (c *Core) admit(p packet) {
 	u := &update{held: []packet{p}, fresh: true}
 	u.claims = c.cfg.NAT && diverted && p.at.extras&openflow.ExtraLate != 0
 	c.apply(f, r, u)
+}
+
+// join returns the route by which a new connection gets the gateway of its pair's others, or else OLSR's.
+func (c *Core) join(f *flow, siblings []*flow) route {
+	g := siblings[0].gateway
+	if !slices.ContainsFunc(siblings, func(s *flow) bool { return s.gateway != g }) {
+		if r, ok := c.toward(f, c.topology.Node(g), doubtStuck); ok && r.fits(f) && !c.turnsBack(f, r) {
+			return r
+		}
+	}
+	return c.repair(f)
 }
 
 // siblings returns the connections of a pair that have flows of their own, having made room for one more if it can.

@@ -73,6 +73,7 @@ type Core struct {
 	retirees   []retiree
 	unreviewed []*flow
 	nextReview time.Time
+	watched    time.Time
 
 	// inherited is set once there is a sign of traffic from a time when the controller was not looking.
 	inherited bool
@@ -111,6 +112,7 @@ func (c *Core) Tick(now time.Time) {
 	c.expireUpdates()
 	c.deleteRetired()
 	c.expireRouters()
+	c.watchGateways()
 	for f := range all(&c.asleep) {
 		if now.Sub(f.since) < c.cfg.Remember {
 			break

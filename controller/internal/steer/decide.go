@@ -157,8 +157,10 @@ func (c *Core) repair(f *flow) route {
 	}
 
 	// A table is overfilled only for a flow that OLSR would not take to its gateway.
-	needless := !steered && olsr.Arrives() && olsr.OnlyEnd() == gateway
-	if r, ok := c.toward(f, gateway, doubtStuck); ok && (!needless || r.fits(f)) {
+	if r, ok := c.toward(f, gateway, doubtStuck); ok {
+		if !steered && olsr.Arrives() && olsr.OnlyEnd() == gateway && !r.fits(f) {
+			return c.follow(f, f.gateway)
+		}
 		return r
 	}
 	if steered {
@@ -166,8 +168,8 @@ func (c *Core) repair(f *flow) route {
 			return r
 		}
 	}
-	if c.cfg.NAT && !olsr.Dead && slices.Contains(olsr.Ends, gateway) {
-		return c.follow(f, f.gateway)
+	if r, ok := c.intercept(f, gateway); ok && c.cfg.NAT {
+		return r
 	}
 	return c.choose(f)
 }

@@ -117,6 +117,30 @@ func (c *Core) toward(f *flow, gateway mesh.Node, t trust) (route, bool) {
 	return r.cover(f), true
 }
 
+// intercept returns a route that lets OLSR carry the flow until it meets a sure way to the gateway.
+// It reports whether that can happen, which then depends on a tie-break.
+func (c *Core) intercept(f *flow, gateway mesh.Node) (route, bool) {
+	v := c.view()
+	if !v.IsGateway(gateway) {
+		return route{}, false
+	}
+	tree := c.treeTo(f, gateway, doubtStuck)
+	r, met := route{gateway: v.ID(gateway), exit: v.ID(gateway)}, false
+	way := v.Trace(v.ToInternet(), c.start(f), func(n mesh.Node) mesh.Rule {
+		_, sure := tree.Cost(n)
+		return mesh.Rule{Asks: sure}
+	})
+	for _, n := range way.Visits {
+		if _, sure := tree.Cost(n); sure {
+			met = true
+			for _, h := range tree.Hops(n) {
+				r.add(v.rule(h, rule{kind: outward, gateway: r.gateway, depth: min(1+h.Depth, maxDepth)}))
+			}
+		}
+	}
+	return r.cover(f), met && !way.Dead
+}
+
 // rule completes x for a hop.
 func (v *view) rule(h mesh.Hop, x rule) rule {
 	if x.at = v.router(h.At); h.Next != mesh.None {

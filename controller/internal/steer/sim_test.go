@@ -41,14 +41,14 @@ type message struct {
 }
 
 type simNode struct {
-	hybrid, connected bool
-	deaf              bool // it reads nothing from the controller
-	hasty             bool // its hold has always passed before the controller answers
-	size              int
-	table             []*simRule
-	up, down          []message
-	late              map[*simPacket]bool
-	flowMods          int
+	hybrid, connected    bool
+	deaf                 bool // it reads nothing from the controller
+	hasty                bool // its hold has always passed before the controller answers
+	size                 int
+	table                []*simRule
+	up, down             []message
+	late                 map[*simPacket]bool
+	flowMods, idleFrames int
 }
 
 type simRule struct {
@@ -232,7 +232,9 @@ func (s *sim) obey(at int, in message) {
 	case openflow.FlowMod:
 		s.flowMod(n, in.xid, m)
 	case openflow.PacketOut:
-		if p := s.packets[binary.BigEndian.Uint32(m.Data)]; n.late[p] {
+		if _, _, isIP := parse(m.Data); !isIP {
+			n.idleFrames++
+		} else if p := s.packets[binary.BigEndian.Uint32(m.Data)]; n.late[p] {
 			delete(n.late, p)
 			s.tell(n, in.xid, openflow.Error{Fault: openflow.FaultBufferEmpty})
 		} else if len(m.Actions) > 0 {

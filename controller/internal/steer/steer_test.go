@@ -180,6 +180,17 @@ func TestWithoutNATASuspectGatewayIsLeftAtOnce(t *testing.T) {
 	s.goes("gateway down", onFar, 0, 1, near)
 }
 
+func TestSpareLinksOfBusyGatewaysAreWatched(t *testing.T) {
+	s := newSim(t, 0, ring()).start()
+	s.wait(10 * time.Second)
+	idle := s.nodes[6].idleFrames
+	s.both()
+	s.wait(10 * time.Second)
+	if spare, only := s.nodes[6].idleFrames, s.nodes[1].idleFrames; idle != 0 || spare != 5 || only != 0 {
+		t.Errorf("%d frames while idle, %d over the spare link, %d to the gateway with one link", idle, spare, only)
+	}
+}
+
 func TestGatewayWithdraws(t *testing.T) {
 	s := newSim(t, 0, fork()).start()
 	_, onFar := s.both()
@@ -349,6 +360,34 @@ func TestRouterOnThePathFallsBack(t *testing.T) {
 	s.goes("the fork has lost its rules", onFar, 0, 1, near)
 	s.connect(1)
 	s.goes("its connections have broken, and new ones must not", onFar, 0, 1, near)
+}
+
+func TestEvictedRuleIsPutBackAsItWas(t *testing.T) {
+	s := newSim(t, 0, fork()).start()
+	_, onFar := s.both()
+	s.remove(s.nodes[1], openflow.RemovedDelete, func(r *simRule) bool { return r.IdleTimeout > 0 })
+	s.wait(time.Second)
+	before := s.flowMods()
+	if s.intact("evicted", onFar, onFar); s.flowMods() != before+1 || s.core.counters.PacketIns != 3 {
+		t.Errorf("%d flow-mods, %+v", s.flowMods()-before, s.core.counters)
+	}
+}
+
+func TestFlowBehindALegacyTieKeepsItsGateway(t *testing.T) {
+	// The legacy router 5 may send by 1 or straight towards 7, a gateway as near.
+	m := unitMesh(9, [2]int{0, 5}, [2]int{5, 1}, [2]int{1, 2}, [2]int{1, 3}, [2]int{3, 4}, [2]int{5, 6}, [2]int{6, 7}, [2]int{8, 1})
+	m.Gateways = append(m.Gateways, 7)
+	s := newSim(t, 0, m, 5, 6)
+	s.internet[5] = 1
+	s.start().open(8, 1)
+	s.disconnect(0)
+	c := s.open(0, 2)
+	if c.gateway != far {
+		t.Fatalf("gateway %d", c.gateway)
+	}
+	s.connect(0)
+	s.wait(time.Minute)
+	s.intact("seen from before the tie", c, c)
 }
 
 func TestPossibleLoopIsGivenUp(t *testing.T) {
