@@ -63,7 +63,7 @@ type agent struct {
 func newAgent(cfg config.Config, opts Options) *agent {
 	a := &agent{Options: opts, cfg: cfg, dirty: make(chan struct{}, 1), bridge: newBridge(), reports: newReports()}
 	a.watcher, a.resolver = olsr.NewWatcher(a.Log, a.wake), olsr.NewResolver(a.wake)
-	a.control.machine = emergency.New(machineSettings(cfg), time.Now())
+	a.control = control{machine: emergency.New(a.machineSettings(), time.Now()), outcomes: make(chan outcome)}
 	a.Log.SetLevel(cfg.LogLevel)
 	return a
 }
@@ -122,6 +122,8 @@ func (a *agent) run(ctx context.Context) error {
 			}
 		case asker = <-a.reports.requests:
 			a.traffic.checkAt = time.Time{}
+		case o := <-a.control.outcomes:
+			a.called(o)
 		case <-a.dirty:
 		case <-timer.C:
 		}
@@ -141,7 +143,7 @@ func (a *agent) pass(ctx context.Context) {
 		a.setUpBridge(ctx)
 	}
 	a.connect(ctx)
-	a.steerSession()
+	a.steerSession(ctx)
 	check := a.due(a.traffic.checkAt)
 	if check {
 		a.traffic.checkAt = a.passIn(checkEvery)
@@ -167,9 +169,10 @@ func (a *agent) reload(cfg config.Config) bool {
 	if cfg.Bridge != old.Bridge || cfg.Datapath != old.Datapath || cfg.OVSRunDir != old.OVSRunDir || cfg.Socket != old.Socket {
 		return false
 	}
-	if a.control.machine.Configure(machineSettings(cfg), time.Now()) == emergency.HangUp {
-		a.endSession()
+	if cfg.TLS != old.TLS {
+		a.abandon("was hung up on, because option tls changed")
 	}
+	a.control.machine.Configure(a.machineSettings(), time.Now())
 	if a.sw != nil {
 		a.sw.relay.Configure(relaySettings(cfg))
 		if cfg.Lease != old.Lease {

@@ -8,8 +8,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/vishvananda/netlink"
-
 	"o2o/agent/config"
 	"o2o/o2o"
 	"o2o/olsr"
@@ -24,19 +22,19 @@ const minSetUpPause, maxSetUpPause = 250 * time.Millisecond, 30 * time.Second
 // bridge is the state of the bridge's set-up. That runs beside the loop, which
 // must not wait for Open vSwitch's database.
 type bridge struct {
-	layout  ovs.Layout // of the latest attempt
-	running chan error // nil unless an attempt is under way
-	tried   bool
-	err     error
-	retryAt time.Time
-	pause   time.Duration
-	raised  map[string]int // internal ports that we brought up, with their index
+	layout   ovs.Layout // of the latest attempt
+	running  chan error // nil unless an attempt is under way
+	tried    bool
+	err      error
+	retryAt  time.Time
+	pause    time.Duration
+	internal map[string]internalPort
 
 	dialErr  error // why there is no OpenFlow connection
 	redialAt time.Time
 }
 
-func newBridge() bridge { return bridge{pause: minSetUpPause, raised: map[string]int{}} }
+func newBridge() bridge { return bridge{pause: minSetUpPause, internal: map[string]internalPort{}} }
 
 func (a *agent) ovs() ovs.Bridge { return ovs.Bridge{RunDir: a.cfg.OVSRunDir, Name: a.cfg.Bridge} }
 
@@ -56,7 +54,7 @@ func (a *agent) layout() ovs.Layout {
 
 func (a *agent) setUpBridge(ctx context.Context) {
 	b := &a.bridge
-	a.raiseInternalPorts()
+	a.switchInternalPorts()
 	if b.running != nil {
 		select {
 		case b.err = <-b.running:
@@ -90,23 +88,12 @@ func (a *agent) setUpBridge(ctx context.Context) {
 	}()
 }
 
-// raiseInternalPorts brings each new internal port up, once: after that it is the operator's.
-func (a *agent) raiseInternalPorts() {
-	for _, r := range a.cfg.Radios {
-		if l, ok := a.view.Link(r.Interface); ok && a.bridge.raised[l.Name] != l.Index {
-			a.bridge.raised[l.Name] = l.Index
-			if err := netlink.LinkSetUp(&netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: l.Index}}); err != nil {
-				a.Log.WithError(err).Warnf("cannot bring %s up", l.Name)
-			}
-		}
-	}
+func (a *agent) hasPort(number uint32, name string) bool {
+	return a.sw != nil && slices.ContainsFunc(a.sw.ports, func(port of.Port) bool { return port.Number == number && port.Name == name })
 }
 
 func (a *agent) inBridge(p ovs.Pair) bool {
-	has := func(number uint32, name string) bool {
-		return slices.ContainsFunc(a.sw.ports, func(port of.Port) bool { return port.Number == number && port.Name == name })
-	}
-	return a.sw != nil && has(p.Port, p.Device) && has(p.Internal, p.Interface)
+	return a.hasPort(p.Port, p.Device) && a.hasPort(p.Internal, p.Interface)
 }
 
 // radio returns a configured radio if it is ready, and else what it waits for.

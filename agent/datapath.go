@@ -172,10 +172,10 @@ func (a *agent) replan() {
 	}
 	sw.plan = o2o.Snapshot{
 		Pairs: len(a.cfg.Radios), Radios: radios, SRAM: sram, ControlSubnets: controlSubnets(a.cfg, radios),
-		GateOpen: a.gateOpen(), KernelTransit: a.cfg.KernelTransit,
+		GateOpen: a.gateOpen(), KernelTransit: a.cfg.KernelTransit, Controllers: slices.Clone(a.cfg.Discover),
 	}
 	for _, c := range a.cfg.Controllers {
-		sw.plan.Controllers = append(sw.plan.Controllers, c.Addr())
+		sw.plan.Controllers = append(sw.plan.Controllers, netip.PrefixFrom(c.Addr(), 32))
 	}
 	a.trackNeighbours()
 }
@@ -261,6 +261,7 @@ func (a *agent) check() error {
 
 // leave makes the router a plain one, losing no packet on the way.
 func (a *agent) leave() {
+	a.raiseLowered()
 	if a.sw != nil {
 		defer a.sw.close()
 		if err := a.sw.conn.Send(o2o.Revoke()); err != nil {

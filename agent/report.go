@@ -94,14 +94,14 @@ func (a *agent) status() status.Status {
 		TCAM: status.TCAM{Size: a.cfg.TCAMSize}, SRAM: status.SRAM{Size: o2o.MaxSRAM},
 		Radios: a.radioStatus(), Neighbours: a.neighbourStatus(), Controllers: []status.Candidate{},
 	}
-	if len(a.cfg.Controllers) == 0 {
+	if len(a.cfg.Controllers)+len(a.cfg.Discover) == 0 {
 		s.Reason = "no controller is configured"
 	}
 	if latest.Mode == emergency.SDN {
-		s.Controller = status.Controller{Address: machine.Current().String(), RoundTripMS: a.control.session.State().RoundTrip.Seconds() * 1000}
+		s.Controller = status.Controller{Address: machine.Master().String(), RoundTripMS: milliseconds(a.control.session.State().RoundTrip), TLS: a.cfg.TLS != ""}
 	}
 	for _, c := range machine.Candidates() {
-		candidate := status.Candidate{Address: c.Addr.String(), Problem: c.Problem}
+		candidate := status.Candidate{Address: c.Addr.String(), Problem: c.Problem, RoundTripMS: milliseconds(c.RoundTrip), Discovered: !slices.Contains(a.cfg.Controllers, c.Addr)}
 		if time.Now().Before(c.HeldUntil) {
 			candidate.HeldUntil = c.HeldUntil
 		}
@@ -117,6 +117,8 @@ func (a *agent) status() status.Status {
 	s.Warnings = append([]string{}, slices.Concat(a.switchWarnings(), a.radioWarnings(), a.controlWarnings(s))...) // never null in JSON
 	return s
 }
+
+func milliseconds(d time.Duration) float64 { return float64(d.Microseconds()) / 1000 }
 
 func (a *agent) radioStatus() []status.Radio {
 	radios := make([]status.Radio, len(a.cfg.Radios))

@@ -65,7 +65,8 @@ func (a *agent) radioWarnings() (w []string) {
 }
 
 func (a *agent) controlWarnings(s status.Status) (w []string) {
-	for _, c := range s.Controllers {
+	const named = 3 // controllers to name: strangers can announce hundreds
+	for _, c := range s.Controllers[:min(len(s.Controllers), named)] {
 		switch {
 		case s.Mode == emergency.SDN:
 		case !c.HeldUntil.IsZero():
@@ -73,6 +74,13 @@ func (a *agent) controlWarnings(s status.Status) (w []string) {
 		case c.Problem != "":
 			w = append(w, fmt.Sprintf("Controller %s %s; traffic goes by OLSR. Check that it runs, and the mesh route to it.", c.Address, c.Problem))
 		}
+	}
+	if len(s.Controllers) == 0 && len(a.cfg.Discover) > 0 {
+		w = append(w, fmt.Sprintf("No controller is announced in %v; traffic goes by OLSR. Announce its address as a /32 by HNA.", a.cfg.Discover))
+	}
+	offRouter := func(c netip.AddrPort) bool { return !c.Addr().IsLoopback() }
+	if a.cfg.TLS == "" && (len(a.cfg.Discover) > 0 || slices.ContainsFunc(a.cfg.Controllers, offRouter)) {
+		w = append(w, "The control channel is plain TCP, so anyone on the mesh can pose as the controller. Run `o2o-controller certs`, and set option tls.")
 	}
 	if s.TCAM.Used >= s.TCAM.Size {
 		w = append(w, "The TCAM is full, so new rules evict old ones or are refused. Raise option tcam_size if memory allows.")

@@ -1,6 +1,6 @@
-// Package emergency decides when a router has a controller: whom to dial, when
-// to probe, when to give up, and how long to hold off one that flaps. It does no
-// I/O and reads no clock.
+// Package emergency decides when a router has a controller, and which: whom to
+// call, when to probe, when to give up, when to change to a better one, and how
+// long to hold off one that flaps. It does no I/O and reads no clock.
 package emergency
 
 import (
@@ -20,23 +20,25 @@ const (
 )
 
 const (
-	// redialEvery paces the attempts on one controller, and so bounds how late
-	// its return is noticed.
-	redialEvery = 500 * time.Millisecond
-	// A connection that ends within stableAfter is a flap. The first loss is
-	// free; each flap after it doubles the hold-off from firstHoldOff.
+	// A session that ends within stableAfter is a flap. The first loss is free;
+	// each flap after it doubles the hold-off from firstHoldOff.
 	stableAfter  = time.Minute
 	firstHoldOff = time.Second
 	maxHoldOff   = 64 * time.Second
-	// forgetAfter without a connection wipes a controller's record.
+	// forgetAfter without a session wipes a controller's record.
 	forgetAfter = 5 * time.Minute
-	keptChanges = 8
+	// An unanswered probe is repeated this many times an interval. Each new
+	// segment shows TCP a loss sooner than its timer would.
+	retriesPerInterval = 4
+	keptChanges        = 8
 )
 
-// Settings are the operator's choices.
+// Settings are the operator's choices, and the controllers that were discovered.
 type Settings struct {
-	Controllers              []netip.AddrPort
+	Controllers              []netip.AddrPort // in order of preference
+	ByRoundTrip              bool             // instead of by that order
 	ProbeInterval, DeadAfter time.Duration
+	Rescan                   time.Duration // between looks for a better controller; 0 for never
 }
 
 // A Change is one entry into a mode.
@@ -46,64 +48,65 @@ type Change struct {
 	Reason string
 }
 
-// A Candidate is a configured controller and its record.
-type Candidate struct {
-	Addr      netip.AddrPort
-	Problem   string    // why the last attempt or connection ended
-	HeldUntil time.Time // not dialled before this, because it flapped
-
-	nextDial, lostAt time.Time
-	losses           int
+// Orders are what the caller must do now.
+type Orders struct {
+	// Call connects to each and exchanges hellos; Scout also measures the round
+	// trip, and hangs up. Report each with Answered, Measured or Failed.
+	Call, Scout []netip.AddrPort
+	Probe       bool // send the master an echo request
+	HangUp      bool // close the master's session; the machine has already let go of it
+	Next        time.Time
 }
 
-// An Action is what the caller must do next.
-type Action int
+func (o *Orders) at(t, now time.Time) bool {
+	if t.After(now) && t.Before(o.Next) {
+		o.Next = t
+	}
+	return !t.After(now)
+}
 
-// The actions.
-const (
-	Wait   Action = iota
-	Dial          // connect to Current; report with Established or Lost
-	Probe         // send an echo request
-	HangUp        // close the connection; the machine has already counted it as lost
-)
-
-// A Machine is the state of one router. It starts in Emergency.
+// A Machine is the state of one router. It starts in Emergency, and has at most
+// one master: the only controller that is given a session.
 type Machine struct {
-	settings   Settings
-	candidates []Candidate
-	turn       int  // index of the controller in use, or of the next to try
-	dialled    bool // an attempt or a connection is open
-	dialledAt  time.Time
-	probedAt   time.Time
-	changes    []Change
+	settings Settings
+	records  map[netip.AddrPort]*record
+	master   *record // nil unless a session is open
+	masterAt time.Time
+	probedAt time.Time
+	look     look
+	changes  []Change
 }
 
 // New returns a machine that has yet to reach a controller.
 func New(s Settings, now time.Time) *Machine {
-	m := &Machine{changes: []Change{{At: now, Mode: Emergency, Reason: "no controller has answered since the agent started"}}}
+	m := &Machine{
+		records: map[netip.AddrPort]*record{},
+		changes: []Change{{At: now, Mode: Emergency, Reason: "no controller has answered since the agent started"}},
+	}
 	m.Configure(s, now)
 	return m
 }
 
-// Configure takes new settings, and keeps the records of controllers that stay.
-// It returns HangUp if the controller in use is not among them.
-func (m *Machine) Configure(s Settings, now time.Time) Action {
-	action, turn := Wait, 0
-	if m.dialled {
-		if turn = slices.Index(s.Controllers, m.Current()); turn < 0 {
-			m.Abandon("was removed from the configuration", now)
-			action, turn = HangUp, 0
+// Configure takes new settings. A controller that leaves and comes back finds
+// its record. The next Step hangs up on a master that is no longer listed.
+func (m *Machine) Configure(s Settings, now time.Time) {
+	if s.Rescan != m.settings.Rescan {
+		m.look.at = now.Add(s.Rescan)
+	}
+	m.settings = s
+	fresh := 0
+	for _, addr := range s.Controllers {
+		if m.records[addr] == nil {
+			m.records[addr] = &record{Candidate: Candidate{Addr: addr}, callAt: now.Add(m.headStart(fresh, 0))}
+			fresh++
+		}
+		m.records[addr].listedAt = now
+	}
+	for addr, r := range m.records {
+		if now.Sub(r.listedAt) >= forgetAfter && r != m.master && !r.calling {
+			delete(m.records, addr)
 		}
 	}
-	candidates := make([]Candidate, len(s.Controllers))
-	for i, addr := range s.Controllers {
-		candidates[i].Addr = addr
-		if old := slices.Index(m.settings.Controllers, addr); old >= 0 {
-			candidates[i] = m.candidates[old]
-		}
-	}
-	m.settings, m.candidates, m.turn = s, candidates, turn
-	return action
 }
 
 // Latest returns the mode, since when it holds, and why.
@@ -112,114 +115,100 @@ func (m *Machine) Latest() Change { return m.changes[len(m.changes)-1] }
 // Changes returns the recent mode changes, oldest first.
 func (m *Machine) Changes() []Change { return slices.Clone(m.changes) }
 
-// Candidates returns the controllers in the configured order.
-func (m *Machine) Candidates() []Candidate { return slices.Clone(m.candidates) }
-
-// Current returns the controller being dialled or used. Call it only after Dial.
-func (m *Machine) Current() netip.AddrPort { return m.candidates[m.turn].Addr }
-
-// Step returns the action that is due, and when to call it again at the latest.
-// heard is when the open connection last brought a message.
-func (m *Machine) Step(heard, now time.Time) (Action, time.Time) {
-	if !m.dialled {
-		return m.choose(now)
+// Master returns the controller that has the session, or the zero address.
+func (m *Machine) Master() netip.AddrPort {
+	if m.master == nil {
+		return netip.AddrPort{}
 	}
-	if m.Latest().Mode == Emergency {
+	return m.master.Addr
+}
+
+// Step returns what is due. heard is when the master's last message came.
+func (m *Machine) Step(heard, now time.Time) Orders {
+	o := Orders{Next: now.Add(maxHoldOff)}
+	s := m.settings
+	switch {
+	case m.master == nil:
+		m.call(&o, now)
+		return o
+	case !slices.Contains(s.Controllers, m.master.Addr):
+		m.Abandon("was removed from the configuration", now)
+	case m.Latest().Mode == Emergency:
 		// Chatter does not extend a handshake: it would starve the other controllers.
-		deadline := m.dialledAt.Add(m.settings.DeadAfter)
-		if now.Before(deadline) {
-			return Wait, deadline
+		if o.at(m.masterAt.Add(s.DeadAfter), now) {
+			m.Lost(fmt.Sprintf("did not complete the handshake within %s", s.DeadAfter), now)
 		}
-		m.Lost(fmt.Sprintf("did not complete the handshake within %s", m.settings.DeadAfter), now)
-		return HangUp, now
+	case o.at(heard.Add(s.DeadAfter), now):
+		m.Lost(fmt.Sprintf("was silent for %s", s.DeadAfter), now)
+	default:
+		retry, due := s.ProbeInterval/retriesPerInterval, heard.Add(s.ProbeInterval)
+		if m.probedAt.After(heard) {
+			due = m.probedAt.Add(retry)
+		}
+		if o.Probe = o.at(due, now); o.Probe {
+			m.probedAt = now
+			o.at(now.Add(retry), now)
+		}
+		m.lookAround(&o, now)
 	}
-	dead := heard.Add(m.settings.DeadAfter)
-	if !now.Before(dead) {
-		m.Lost(fmt.Sprintf("was silent for %s", m.settings.DeadAfter), now)
-		return HangUp, now
+	if m.master == nil {
+		return Orders{HangUp: true, Next: now}
 	}
-	action, probe := Wait, later(heard, m.probedAt).Add(m.settings.ProbeInterval)
-	if !now.Before(probe) {
-		action, probe, m.probedAt = Probe, now.Add(m.settings.ProbeInterval), now
-	}
-	return action, earlier(probe, dead)
+	return o
 }
 
-// choose dials the next controller in turn that may be dialled.
-func (m *Machine) choose(now time.Time) (Action, time.Time) {
-	next := now.Add(maxHoldOff)
-	for i := range m.candidates {
-		turn := (m.turn + i) % len(m.candidates)
-		c := &m.candidates[turn]
-		at := later(c.nextDial, c.HeldUntil)
-		if !now.Before(at) {
-			m.turn, m.dialled, m.dialledAt, c.nextDial = turn, true, now, now.Add(redialEvery)
-			return Dial, now.Add(m.settings.DeadAfter)
-		}
-		next = earlier(next, at)
-	}
-	return Wait, next
-}
-
-// Established reports that the dialled controller completed the handshake and answers.
+// Established reports that the master completed the handshake and answers.
 func (m *Machine) Established(now time.Time) {
-	if !m.dialled || m.Latest().Mode == SDN {
+	if m.master == nil || m.Latest().Mode == SDN {
 		return
 	}
-	c := &m.candidates[m.turn]
-	if now.Sub(c.lostAt) >= forgetAfter {
-		c.losses = 0
+	if now.Sub(m.master.lostAt) >= forgetAfter {
+		m.master.losses = 0
 	}
-	c.Problem = ""
+	m.master.Problem, m.master.served, m.master.failures, m.master.shunnedUntil = "", true, 0, time.Time{}
+	m.look = look{at: now.Add(m.settings.Rescan)}
 	m.enter(SDN, "answers", now)
 }
 
-// Lost reports that the attempt or connection ended through the controller or
-// the path to it. why continues a sentence that begins with its address.
+// Lost reports that the session ended through the controller or the path to it.
+// why continues a sentence that begins with its address.
 func (m *Machine) Lost(why string, now time.Time) {
-	if !m.dialled {
+	r := m.master
+	if r == nil {
 		return
 	}
-	c := &m.candidates[m.turn]
 	if latest := m.Latest(); latest.Mode == SDN {
 		if now.Sub(latest.At) >= stableAfter {
-			c.losses = 0
+			r.losses = 0
 		}
-		if c.losses > 0 {
-			c.HeldUntil = now.Add(min(firstHoldOff<<min(c.losses-1, 16), maxHoldOff))
+		if r.losses > 0 {
+			r.HeldUntil = now.Add(min(firstHoldOff<<min(r.losses-1, 16), maxHoldOff))
 		}
-		c.losses, c.lostAt = c.losses+1, now
+		r.losses++
+	} else {
+		r.shunnedUntil = now.Add(forgetAfter)
 	}
-	m.Abandon(why, now)
-	m.turn = (m.turn + 1) % len(m.candidates)
+	r.lostAt = now
+	m.release(why, now)
+	m.lineUp(append(slices.DeleteFunc(m.ranked(), func(other *record) bool { return other == r }), r), now)
 }
 
-// Abandon is Lost for a cause on our side: the controller keeps its turn and its record.
+// Abandon is Lost for a cause on our side: the controller keeps its place and its record.
 func (m *Machine) Abandon(why string, now time.Time) {
-	if !m.dialled {
-		return
+	if r := m.master; r != nil {
+		m.release(why, now)
+		m.prefer(r, now)
 	}
-	m.dialled, m.candidates[m.turn].Problem = false, why
-	if m.Latest().Mode == SDN {
+}
+
+func (m *Machine) release(why string, now time.Time) {
+	if m.master.Problem = why; m.Latest().Mode == SDN {
 		m.enter(Emergency, why, now)
 	}
+	m.master = nil
 }
 
 func (m *Machine) enter(mode Mode, why string, now time.Time) {
-	m.changes = append(m.changes, Change{At: now, Mode: mode, Reason: fmt.Sprintf("controller %s %s", m.Current(), why)})
+	m.changes = append(m.changes, Change{At: now, Mode: mode, Reason: fmt.Sprintf("controller %s %s", m.master.Addr, why)})
 	m.changes = slices.Delete(m.changes, 0, max(0, len(m.changes)-keptChanges))
-}
-
-func earlier(a, b time.Time) time.Time {
-	if a.Before(b) {
-		return a
-	}
-	return b
-}
-
-func later(a, b time.Time) time.Time {
-	if a.After(b) {
-		return a
-	}
-	return b
 }

@@ -15,7 +15,7 @@ type Snapshot struct {
 	SRAM           *SRAM
 	Neighbours     []Neighbour // the ones that are up
 	ControlSubnets []netip.Prefix
-	Controllers    []netip.Addr
+	Controllers    []netip.Prefix
 	GateOpen       bool
 	KernelTransit  bool // OLSR transit goes through the kernel and its firewall
 }
@@ -107,8 +107,8 @@ func (s Snapshot) control() (rules []of.FlowMod) {
 		}
 	}
 	for _, c := range s.Controllers {
-		add(of.FieldIPv4Dst.Is(number(c)))
-		add(of.FieldIPv4Src.Is(number(c)))
+		add(of.FieldIPv4Dst.In(c))
+		add(of.FieldIPv4Src.In(c))
 	}
 	return rules
 }

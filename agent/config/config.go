@@ -29,6 +29,13 @@ type Config struct {
 	ControlSubnets []netip.Prefix   // IPv4, masked; empty means the mesh interfaces' subnets
 	TCAMSize       int
 
+	Discover          []netip.Prefix // each host route inside is a controller, on DiscoverPort
+	DiscoverPort      int
+	InsecureDiscovery bool          // Discover without TLS
+	ByRoundTrip       bool          // choose the controller so, and not by order
+	Rescan            time.Duration // between looks for a better controller; 0 for never
+	TLS               string        // the router's identity file; empty for plain TCP
+
 	ProbeInterval, DeadAfter, Hold, Lease, Grace time.Duration
 
 	PacketInRate  int  // per second
@@ -45,6 +52,8 @@ func defaults() Config {
 		OVSRunDir:     "/var/run/openvswitch",
 		Socket:        "/var/run/o2o.sock",
 		TCAMSize:      2000,
+		DiscoverPort:  openFlowPort,
+		Rescan:        30 * time.Second,
 		ProbeInterval: time.Second,
 		DeadAfter:     3 * time.Second,
 		Hold:          500 * time.Millisecond,

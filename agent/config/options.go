@@ -19,6 +19,7 @@ import (
 const (
 	openFlowPort   = 6653
 	maxControllers = 16
+	maxDiscover    = 4
 	maxSubnets     = 64
 	// maxTimeout is the longest timeout that an OpenFlow rule can carry.
 	maxTimeout = 65535 * time.Second
@@ -46,6 +47,12 @@ func agentOptions(c *Config) []option {
 		{name: "ovs_rundir", set: absolutePath(&c.OVSRunDir, maxPath)},
 		{name: "socket", set: absolutePath(&c.Socket, maxSocketPath)},
 		{name: "controller", set: listOf(&c.Controllers, maxControllers, parseController), many: true},
+		{name: "discover", set: listOf(&c.Discover, maxDiscover, parseDiscover), many: true},
+		{name: "discover_port", set: number(&c.DiscoverPort, 1, 65535)},
+		{name: "insecure_discovery", set: boolean(&c.InsecureDiscovery)},
+		{name: "choose_by", set: choice(&c.ByRoundTrip, []string{"order", "round_trip"}, []bool{false, true})},
+		{name: "rescan", set: duration(&c.Rescan, 0, maxTimeout)},
+		{name: "tls", set: absolutePath(&c.TLS, maxPath)},
 		{name: "control_subnet", set: listOf(&c.ControlSubnets, maxSubnets, parseSubnet), many: true},
 		{name: "tcam_size", set: number(&c.TCAMSize, 1, 1_000_000)},
 		{name: "probe_interval", set: duration(&c.ProbeInterval, 10*time.Millisecond, time.Hour)},
@@ -168,6 +175,16 @@ func parseController(s string) (netip.AddrPort, error) {
 		return c, errors.New("must be the address of one host")
 	}
 	return c, nil
+}
+
+// parseDiscover keeps the prefix small: every address in it is a candidate that
+// anyone can announce, and is out of every controller's reach.
+func parseDiscover(s string) (netip.Prefix, error) {
+	p, err := parseSubnet(s)
+	if err != nil || p.Bits() < 24 {
+		return p, errors.New("must be an IPv4 prefix of /24 or longer that is kept for controllers, such as 10.0.255.0/28")
+	}
+	return p, nil
 }
 
 func parseSubnet(s string) (netip.Prefix, error) {

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/xrash/smetrics"
 
@@ -80,6 +81,13 @@ func (r *reader) agent(s uci.Section, c *Config) {
 		r.failf(cmp.Or(lines["dead_after"], lines["probe_interval"]),
 			"option dead_after (%s) must be longer than probe_interval (%s), or an idle controller would count as dead",
 			c.DeadAfter, c.ProbeInterval)
+	}
+	if len(r.faults) == before && len(c.Discover) > 0 && c.TLS == "" && !c.InsecureDiscovery {
+		r.failf(lines["discover"], "option discover needs option tls, or anyone who announces an address there controls this router; "+
+			"to accept that, set option insecure_discovery '1'")
+	}
+	if c.Rescan != 0 && c.Rescan < 100*time.Millisecond {
+		r.failf(lines["rescan"], "option rescan (%s) must be at least 100ms, or 0 for never", c.Rescan)
 	}
 }
 

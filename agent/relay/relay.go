@@ -209,9 +209,6 @@ func (r *Relay) read(socket *ovs.Socket) {
 
 func (r *Relay) fromSwitch(xid uint32, m of.Message) {
 	s := r.session
-	if s != nil && !s.greeted {
-		s = nil
-	}
 	switch m := m.(type) {
 	case of.PacketIn:
 		if s == nil || !s.offer(m) {

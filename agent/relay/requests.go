@@ -18,16 +18,10 @@ const offeredExtras = of.ExtraKeep | of.ExtraNeighbours | of.ExtraLate
 func (s *Session) handle(f of.Frame) {
 	head := f[:min(len(f), quoteLen)]
 	m, err := of.Decode(f)
-	switch hello, isHello := m.(of.Hello); {
-	case err != nil:
-		defer s.end(explain(err))
-	case s.greeted:
+	if err == nil {
 		err = s.serve(f, head, m)
-	case isHello && !hello.Incompatible:
-		s.greeted = true
-	default:
-		s.send(f.XID(), of.Error{Fault: of.FaultIncompatible, Data: []byte("o2o speaks OpenFlow 1.3 only")})
-		s.end("does not speak OpenFlow 1.3")
+	} else {
+		defer s.end(explain(err).Why)
 	}
 	if err != nil {
 		fault := of.FaultBadLength // of a message that its translation made too long
@@ -154,7 +148,7 @@ func (s *Session) answer(req request, m of.Message) {
 	case of.Error:
 		s.send(req.theirXID, of.Error{Fault: m.Fault, Data: req.head})
 	case of.Features:
-		m.DatapathID, m.Tables = s.datapathID, 1
+		m.DatapathID, m.Tables = uint64(of.NeighbourGroup(s.line.self)), 1
 		s.send(req.theirXID, m)
 		if !s.described {
 			s.described = true

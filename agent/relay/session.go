@@ -1,47 +1,30 @@
 package relay
 
 import (
-	"bufio"
-	"context"
-	"errors"
-	"io"
 	"maps"
-	"net"
 	"net/netip"
 	"slices"
-	"syscall"
 	"time"
-
-	"golang.org/x/sys/unix"
 
 	of "o2o/ovs/openflow"
 )
 
-const (
-	// dialWithin covers two SYNs. After that a fresh attempt is quicker than TCP's back-off.
-	dialWithin = 2 * time.Second
-	// dscpCS6 is network control, which OLSR's own packets carry too.
-	dscpCS6 = 0xc0
-	// A controller may leave this much unread: a dump of a full TCAM, and then some.
-	backlogBase, backlogPerRule = 1 << 20, 256
-)
+// A controller may leave this much unread: a dump of a full TCAM, and then some.
+const backlogBase, backlogPerRule = 1 << 20, 256
 
-// A Session is one connection to a controller, from the dial to its end.
+// A Session is a controller's time as the master.
 type Session struct {
-	relay      *Relay
-	datapathID uint64
-	cancel     context.CancelFunc
-
-	conn  net.Conn
-	out   *queue // nil until connected
+	relay *Relay
+	line  *Line
+	out   *queue
 	state State
 
-	greeted, described bool // has sent its hello; has been told our features
-	role               uint32
-	async              of.Async
-	missSendLen        uint16
-	translator         translator
-	reported           of.Neighbours // nil: not since it asked
+	described   bool // has been told our features
+	role        uint32
+	async       of.Async
+	missSendLen uint16
+	translator  translator
+	reported    of.Neighbours // nil: not since it asked
 
 	echo  echoes
 	holds holds
@@ -67,26 +50,20 @@ type echoes struct {
 	timedAt        time.Time
 }
 
-// Connect starts a session in the background, in place of any other.
-func (r *Relay) Connect(controller netip.AddrPort, datapathID uint64) *Session {
-	ctx, cancel := context.WithTimeout(context.Background(), dialWithin)
+// Attach gives the switch to the controller on line, in place of any other.
+func (r *Relay) Attach(line *Line) *Session {
 	s := &Session{
-		relay: r, datapathID: datapathID, cancel: cancel, role: of.RoleEqual, missSendLen: 128,
-		async:      of.Async{PacketIn: [2]uint32{0b11}, PortStatus: [2]uint32{0b111, 0b111}, FlowRemoved: [2]uint32{0b1111}},
-		translator: newTranslator(),
+		relay: r, line: line, out: newQueue(line.conn), role: of.RoleEqual, missSendLen: 128, translator: newTranslator(),
+		async: of.Async{PacketIn: [2]uint32{0b11}, PortStatus: [2]uint32{0b111, 0b111}, FlowRemoved: [2]uint32{0b1111}},
 	}
-	r.mu.Lock()
-	defer r.mu.Unlock()
+	defer s.lock()()
 	if r.session != nil {
-		r.session.end("was replaced")
+		r.session.abort("was replaced")
 	}
-	r.session = s
-	go func() {
-		why := s.run(ctx, controller)
-		r.mu.Lock()
-		defer r.mu.Unlock()
-		s.end(why)
-	}()
+	if r.session = s; r.closed {
+		s.abort("was hung up on")
+	}
+	go s.read()
 	return s
 }
 
@@ -130,9 +107,9 @@ func (s *Session) HangUp() {
 
 // abort discards what the controller has not taken: it would be stale when it arrived.
 func (s *Session) abort(why string) {
-	if tcp, ok := s.conn.(*net.TCPConn); ok && s.state.Ended == "" {
-		_ = tcp.SetLinger(0)
-		_ = tcp.Close()
+	if s.state.Ended == "" {
+		_ = s.line.tcp.SetLinger(0)
+		s.line.Close()
 	}
 	s.end(why)
 }
@@ -142,18 +119,15 @@ func (s *Session) end(why string) {
 		return
 	}
 	s.state.Ended = why
-	s.cancel()
 	s.releaseAll()
-	if s.out != nil {
-		s.out.close()
-	}
+	s.out.close()
 	s.relay.session = nil
 	s.relay.room.Broadcast()
 	s.relay.wake()
 }
 
 func (s *Session) send(xid uint32, m of.Message) {
-	if s.out == nil || s.state.Ended != "" {
+	if s.state.Ended != "" {
 		return
 	}
 	_ = s.out.put(xid, m) // no longer than what the switch or the controller sent
@@ -183,39 +157,18 @@ func (s *Session) echoed(xid uint32, now time.Time) {
 	}
 }
 
-// run returns why the connection ended.
-func (s *Session) run(ctx context.Context, controller netip.AddrPort) string {
-	dialer := net.Dialer{KeepAlive: -1, Control: func(_, _ string, c syscall.RawConn) error {
-		return c.Control(func(fd uintptr) { _ = unix.SetsockoptInt(int(fd), unix.IPPROTO_IP, unix.IP_TOS, dscpCS6) })
-	}}
-	conn, err := dialer.DialContext(ctx, "tcp4", controller.String())
-	if err != nil {
-		return explain(err)
-	}
-	if !s.attach(conn) {
-		return ""
-	}
-	for r := bufio.NewReader(conn); ; {
-		f, err := of.ReadFrame(r)
+func (s *Session) read() {
+	for {
+		f, err := of.ReadFrame(s.line.r)
 		if err != nil {
-			return explain(err)
+			defer s.lock()()
+			s.end(explain(err).Why)
+			return
 		}
 		if !s.take(f) {
-			return ""
+			return
 		}
 	}
-}
-
-func (s *Session) attach(conn net.Conn) bool {
-	defer s.lock()()
-	if s.state.Ended != "" || s.relay.closed {
-		_ = conn.Close()
-		s.end("was hung up on")
-		return false
-	}
-	s.conn, s.out = conn, newQueue(conn)
-	s.send(0, of.Hello{})
-	return true
 }
 
 // take handles one message, once the switch has room, and reports whether to go on.
@@ -229,21 +182,4 @@ func (s *Session) take(f of.Frame) bool {
 		s.handle(f)
 	}
 	return s.state.Ended == ""
-}
-
-func explain(err error) string {
-	var timeout net.Error
-	switch {
-	case errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF), errors.Is(err, unix.ECONNRESET), errors.Is(err, net.ErrClosed):
-		return "closed the connection"
-	case errors.Is(err, unix.ECONNREFUSED):
-		return "refuses the connection"
-	case errors.Is(err, unix.ENETUNREACH), errors.Is(err, unix.EHOSTUNREACH):
-		return "has no route"
-	case errors.As(err, &timeout) && timeout.Timeout():
-		return "does not answer"
-	case errors.Is(err, of.ErrMalformed):
-		return "sent a " + err.Error()
-	}
-	return "failed: " + err.Error()
 }

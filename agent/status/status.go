@@ -32,13 +32,16 @@ type Status struct {
 type Controller struct {
 	Address     string  `json:"address"`
 	RoundTripMS float64 `json:"round_trip_ms"`
+	TLS         bool    `json:"tls"`
 }
 
-// A Candidate is a configured controller.
+// A Candidate is a configured or discovered controller.
 type Candidate struct {
-	Address   string    `json:"address"`
-	Problem   string    `json:"problem,omitempty"`
-	HeldUntil time.Time `json:"held_until,omitzero"`
+	Address     string    `json:"address"`
+	Discovered  bool      `json:"discovered"`
+	RoundTripMS float64   `json:"round_trip_ms,omitempty"` // at the last look for a better controller
+	Problem     string    `json:"problem,omitempty"`
+	HeldUntil   time.Time `json:"held_until,omitzero"`
 }
 
 // RadioState says whether a radio carries traffic.

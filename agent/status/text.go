@@ -8,12 +8,10 @@ import (
 	"strings"
 	"text/tabwriter"
 	"time"
-
-	"o2o/emergency"
 )
 
 // So much of each list fits one screen; the JSON has all.
-const shownNeighbours, shownChanges = 8, 4
+const shownControllers, shownNeighbours, shownChanges = 4, 6, 4
 
 // WriteText writes the status as one screen.
 func (s Status) WriteText(out io.Writer, now time.Time) error {
@@ -55,31 +53,48 @@ func (s Status) WriteText(out io.Writer, now time.Time) error {
 	return err
 }
 
+// controllerRows puts the master first.
 func (s Status) controllerRows(now time.Time) []string {
-	return rows(s.Controllers, func(c Candidate) string {
+	master := func(c Candidate) bool { return c.Address == s.Controller.Address }
+	return atMost(shownControllers, rows(first(s.Controllers, master), func(c Candidate) string {
+		state := cmp.Or(c.Problem, "standing by")
 		switch {
-		case s.Mode == emergency.SDN && c.Address == s.Controller.Address:
-			return fmt.Sprintf("%s\tround trip %.1f ms", c.Address, s.Controller.RoundTripMS)
+		case master(c):
+			state = fmt.Sprintf("round trip %.1f ms", s.Controller.RoundTripMS)
+			if s.Controller.TLS {
+				state += ", TLS"
+			}
 		case !c.HeldUntil.IsZero():
-			return fmt.Sprintf("%s\t%s; held off for %s", c.Address, c.Problem, span(c.HeldUntil.Sub(now)))
+			state += "; held off for " + span(c.HeldUntil.Sub(now))
+		case c.RoundTripMS > 0:
+			state += fmt.Sprintf(", round trip %.1f ms", c.RoundTripMS)
 		}
-		return c.Address + "\t" + cmp.Or(c.Problem, "not tried yet")
-	})
+		if c.Discovered {
+			state += " (discovered)"
+		}
+		return c.Address + "\t" + state
+	}))
 }
 
 // neighbourRows puts the neighbours with a problem first.
 func (s Status) neighbourRows() []string {
-	up := func(n Neighbour) bool { return n.State == "up" }
-	ordered := slices.DeleteFunc(slices.Clone(s.Neighbours), up)
-	ordered = append(ordered, slices.DeleteFunc(slices.Clone(s.Neighbours), func(n Neighbour) bool { return !up(n) })...)
-	list := rows(ordered, func(n Neighbour) string {
+	return atMost(shownNeighbours, rows(first(s.Neighbours, func(n Neighbour) bool { return n.State != "up" }), func(n Neighbour) string {
 		if n.Steered {
 			n.State += ", steered to"
 		}
 		return fmt.Sprintf("%s\t%s\t%s\t%s", n.Address, cmp.Or(n.MAC, "no MAC"), n.Interface, n.State)
-	})
-	if len(list) > shownNeighbours {
-		list = append(list[:shownNeighbours-1], fmt.Sprintf("and %d more; see --json", len(list)-shownNeighbours+1))
+	}))
+}
+
+// first returns items with the chosen ones moved to the front.
+func first[T any](items []T, chosen func(T) bool) []T {
+	front := slices.DeleteFunc(slices.Clone(items), func(item T) bool { return !chosen(item) })
+	return append(front, slices.DeleteFunc(slices.Clone(items), chosen)...)
+}
+
+func atMost(n int, list []string) []string {
+	if len(list) > n {
+		return append(list[:n-1], fmt.Sprintf("and %d more; see --json", len(list)-n+1))
 	}
 	return list
 }

@@ -1,0 +1,62 @@
+package relay
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"testing"
+	"time"
+
+	of "o2o/ovs/openflow"
+)
+
+// Whatever the controller's pace, each packet that it sends on leaves exactly once.
+func TestEachHeldPacketLeavesOnce(t *testing.T) {
+	for seed := range uint64(200) {
+		rng, now := rand.New(rand.NewPCG(seed, 0)), time.Unix(1000, 0)
+		var h holds
+		left, sent, handled := map[string]int{}, uint32(0), uint32(0)
+		frame := func(n uint32) []byte { return fmt.Append(nil, n) }
+		for sent < 50 || handled < sent {
+			now = now.Add(time.Duration(rng.IntN(300)) * time.Millisecond)
+			for _, p := range h.expire(now) {
+				left[string(p.packet.Data)]++
+			}
+			if rng.IntN(2) == 0 && sent < 50 {
+				sent++
+				h.add(of.PacketIn{Data: frame(sent)}, sent, now.Add(500*time.Millisecond))
+			} else if handled < sent {
+				handled++
+				echoFirst := rng.IntN(2) == 0
+				if echoFirst {
+					h.settle(handled, now)
+				}
+				if !h.alreadySent(frame(handled), now) {
+					h.taken(frame(handled))
+					left[string(frame(handled))]++
+				}
+				h.settle(handled, now)
+			}
+		}
+		for n := range sent {
+			if left[string(frame(n+1))] != 1 || h.bytes != 0 || len(h.held) != 0 {
+				t.Fatalf("seed %d: packet %d left %d times; %d bytes still held", seed, n+1, left[string(frame(n+1))], h.bytes)
+			}
+		}
+	}
+}
+
+func TestAdmission(t *testing.T) {
+	var h holds
+	now, admitted := time.Unix(1000, 0), 0
+	for range 10_000 { // ten seconds
+		if now = now.Add(time.Millisecond); h.admit(100, 50, now) {
+			admitted++
+		}
+	}
+	if admitted < 545 || admitted > 550 {
+		t.Errorf("%d admitted, want a burst of 50 and then 50 a second", admitted)
+	}
+	if h.add(of.PacketIn{Data: make([]byte, maxHeldBytes-99)}, 1, now); h.admit(100, 50, now.Add(time.Hour)) {
+		t.Error("a packet past the volume was admitted")
+	}
+}
