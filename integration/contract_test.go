@@ -15,11 +15,6 @@ import (
 	of "o2o/ovs/openflow"
 )
 
-func ofctl(t *testing.T, n *lab.Node, command string, args ...string) string {
-	t.Helper()
-	return labtest.Run(t, n, "ovs-ofctl", append([]string{"-O", "OpenFlow13", "--no-stats", "--sort", command, lab.Bridge}, args...)...)
-}
-
 func TestControllerSeesOneTable(t *testing.T) {
 	f := startFork(t, map[string]string{"tcam_size": "1500"})
 	p := f.connect()

@@ -44,9 +44,9 @@ func listenOn(t *testing.T, n *lab.Node, port int) *net.TCPListener {
 }
 
 // acceptPeer takes the next connection and goes through the handshake.
-func acceptPeer(t *testing.T, l *net.TCPListener) *peer {
+func acceptPeer(t *testing.T, l net.Listener) *peer {
 	t.Helper()
-	labtest.Must(t, l.SetDeadline(time.Now().Add(labtest.Patience)))
+	defer time.AfterFunc(labtest.Patience, func() { l.Close() }).Stop()
 	conn, err := l.Accept()
 	labtest.Must(t, err)
 	t.Cleanup(func() { conn.Close() })
