@@ -70,6 +70,12 @@ func Load(path string) (Config, error) {
 	return read(path, file, err)
 }
 
+// Parse is [Load] for text that is not in a file yet.
+func Parse(path string, data []byte) (Config, error) {
+	file, err := uci.Parse(path, data)
+	return read(path, file, err)
+}
+
 // Equal reports whether c and o, both from [Load], ask for the same behaviour.
 func (c Config) Equal(o Config) bool {
 	return reflect.DeepEqual(c, o)

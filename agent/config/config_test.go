@@ -12,16 +12,11 @@ import (
 	"time"
 
 	"github.com/sirupsen/logrus"
-
-	"o2o/openwrt/uci"
 )
 
 const oneRadio = "\nconfig radio\noption device wlan0\noption interface mesh0\n"
 
-func parse(text string) (Config, error) {
-	file, err := uci.Parse("f", []byte(text))
-	return read("f", file, err)
-}
+func parse(text string) (Config, error) { return Parse("f", []byte(text)) }
 
 func TestLoadGivesDocumentedDefaults(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "o2o")

@@ -21,7 +21,11 @@ func Parse(path string, data []byte) (File, error) {
 	if i := strings.IndexByte(text, 0); i >= 0 {
 		return nil, &Error{path, 1 + strings.Count(text[:i], "\n"), "holds a NUL byte: save the file as UTF-8 text"}
 	}
-	p := parser{current: noSection, named: map[string]int{}}
+	return parse(path, text)
+}
+
+func parse(path, text string) (File, error) {
+	p := parser{current: noSection, named: map[string]int{}, ofType: map[string]int{}}
 	var errs []error
 	for s := (scanner{text: text, line: 1}); !s.done(); {
 		st := s.statement()
@@ -52,6 +56,7 @@ type parser struct {
 	file    File
 	current int
 	named   map[string]int
+	ofType  map[string]int
 }
 
 func (p *parser) add(st statement) error {
@@ -69,21 +74,21 @@ func (p *parser) add(st statement) error {
 		}
 		return nil
 	case "config", "c":
-		return p.section(args, st.line)
+		return p.section(args, st)
 	case "option", "o":
-		return p.entry("option", args, st.line)
+		return p.entry("option", args, st)
 	case "list", "l":
-		return p.entry("list", args, st.line)
+		return p.entry("list", args, st)
 	}
 	return fmt.Errorf("unknown keyword %.40q: a line starts with config, option, list or #", keyword)
 }
 
-func (p *parser) section(args []string, line int) error {
+func (p *parser) section(args []string, st statement) error {
 	p.current = faultySection
 	if len(args) == 0 || len(args) > 2 || args[0] == "" {
 		return errors.New("expected: config TYPE, or config TYPE 'NAME'")
 	}
-	s := Section{Type: args[0], Line: line}
+	s := Section{Type: args[0], Line: st.line, index: p.ofType[args[0]], headers: []span{st.at}}
 	if strings.ContainsFunc(s.Type, func(r rune) bool { return r <= ' ' || r > '~' }) {
 		return fmt.Errorf("section type %.40q: only printable ASCII without spaces is allowed", s.Type)
 	}
@@ -97,16 +102,18 @@ func (p *parser) section(args []string, line int) error {
 				return fmt.Errorf("section name %.40q is taken by the %.40q section on line %d", s.Name, first.Type, first.Line)
 			}
 			p.current = i
+			p.file[i].headers = append(p.file[i].headers, st.at)
 			return nil
 		}
 		p.named[s.Name] = len(p.file)
 	}
+	p.ofType[s.Type]++
 	p.current = len(p.file)
 	p.file = append(p.file, s)
 	return nil
 }
 
-func (p *parser) entry(keyword string, args []string, line int) error {
+func (p *parser) entry(keyword string, args []string, st statement) error {
 	switch {
 	case len(args) == 0 || args[0] == "":
 		return fmt.Errorf("expected: %s NAME 'VALUE'", keyword)
@@ -119,7 +126,7 @@ func (p *parser) entry(keyword string, args []string, line int) error {
 	case p.current == faultySection:
 		return nil
 	}
-	e := Entry{Name: args[0], List: keyword == "list", Line: line}
+	e := Entry{Name: args[0], List: keyword == "list", Line: st.line, at: st.at}
 	if len(args) > 1 {
 		e.Value = args[1]
 	}

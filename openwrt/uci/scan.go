@@ -37,6 +37,7 @@ func fromUTF16(data []byte, order binary.ByteOrder) string {
 type statement struct {
 	words []string
 	line  int
+	at    span
 	// spill is the line on which the first quote that ran past its own line was opened.
 	// A forgotten quote shows up as a fault much further down; this finds the cause.
 	spill int
@@ -80,7 +81,11 @@ func (s *scanner) statement() statement {
 				s.take()
 				continue
 			}
+			if len(st.words) == 0 {
+				st.at.start = s.pos
+			}
 			st.words = append(st.words, s.word(&st))
+			st.at.end = s.pos
 		}
 	}
 	return st

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"slices"
 	"strings"
 )
 
@@ -20,6 +21,9 @@ type Section struct {
 	Name    string // empty for an anonymous section
 	Line    int
 	Entries []Entry
+
+	index   int // among the sections of its type
+	headers []span
 }
 
 // Entry is one "option" or "list" statement as it was written.
@@ -28,7 +32,12 @@ type Entry struct {
 	Value string
 	List  bool
 	Line  int
+
+	at span
 }
+
+// span is where a statement stands in the decoded text.
+type span struct{ start, end int }
 
 // Error is a fault at one line of a file.
 type Error struct {
@@ -55,6 +64,28 @@ func Load(path string) (File, error) {
 	return Parse(path, data)
 }
 
+// OfType returns the sections of one type.
+func (f File) OfType(name string) File {
+	return slices.DeleteFunc(slices.Clone(f), func(s Section) bool { return s.Type != name })
+}
+
+// Find returns the section whose [Section.Ref] is ref.
+func (f File) Find(ref string) (Section, bool) {
+	i := slices.IndexFunc(f, func(s Section) bool { return s.Ref() == ref })
+	if i < 0 {
+		return Section{}, false
+	}
+	return f[i], true
+}
+
+// Ref is what the uci command calls the section: its name, or else @type[index].
+func (s Section) Ref() string {
+	if s.Name != "" {
+		return s.Name
+	}
+	return fmt.Sprintf("@%s[%d]", s.Type, s.index)
+}
+
 // Values returns what uci would hold for an option: the last "option" statement
 // that is not empty, followed by the "list" statements after it.
 func (s Section) Values(name string) []string {
@@ -74,6 +105,19 @@ func (s Section) Values(name string) []string {
 // Get returns an option as "uci get" prints it, or "" when it is not set.
 func (s Section) Get(name string) string {
 	return strings.Join(s.Values(name), " ")
+}
+
+// Words returns the items of an option that may be a list or be separated by spaces.
+func (s Section) Words(name string) []string {
+	return strings.Fields(s.Get(name))
+}
+
+// Bool returns a boolean option, or fallback when it is unset or unreadable.
+func (s Section) Bool(name string, fallback bool) bool {
+	if v, ok := ParseBool(s.Get(name)); ok {
+		return v
+	}
+	return fallback
 }
 
 // ParseBool reads the spellings of true and false that OpenWrt's scripts accept.

@@ -43,7 +43,7 @@ func TestValues(t *testing.T) {
 
 func TestEncodingsKeepValuesAndLines(t *testing.T) {
 	const text = "# c\nconfig t\n\n\toption v 'a'\n"
-	want := File{{Type: "t", Line: 2, Entries: []Entry{{Name: "v", Value: "a", Line: 4}}}}
+	want := File{{Type: "t", Line: 2, headers: []span{{4, 12}}, Entries: []Entry{{Name: "v", Value: "a", Line: 4, at: span{15, 27}}}}}
 	wide := strings.Join(strings.Split(text, ""), "\x00")
 	for name, data := range map[string]string{
 		"plain":    text,
