@@ -36,6 +36,9 @@ func app() *cli.App {
 		rulesCommand(),
 		explainCommand(),
 		metricsCommand(),
+		checkCommand(),
+		setupCommand(),
+		doctorCommand(),
 	}
 	usageError := func(c *cli.Context, err error, _ bool) error {
 		return fmt.Errorf("%w; see `%s --help`", err, c.Command.HelpName)

@@ -1,0 +1,162 @@
+package doctor
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/vishvananda/netlink"
+
+	"o2o/agent/config"
+	"o2o/openwrt/router"
+	"o2o/openwrt/uci"
+)
+
+func (d doctor) addresses() result {
+	r := result{subject: "addresses"}
+	for _, radio := range d.agent.Radios {
+		left, err := router.Addresses(radio.Device)
+		switch {
+		case err != nil:
+			r.add("the radio "+radio.Device+" does not exist", "bring it up (\"wifi up\"), or correct option device; option ifname in its wifi-iface keeps the name fixed")
+		case len(left) > 0:
+			r.add(fmt.Sprintf("the radio %s still has %s; it belongs on %s", radio.Device, strings.Join(left, ", "), radio.Interface),
+				fmt.Sprintf("run \"o2o setup\", or set option device '%s' in the interface that has the address", radio.Interface))
+		default:
+			if own, _ := router.Addresses(radio.Interface); len(own) == 0 {
+				r.add("the internal port "+radio.Interface+" is missing or has no IPv4 address",
+					fmt.Sprintf("start the agent, and give an interface in /etc/config/network option device '%s' and the mesh address", radio.Interface))
+			}
+		}
+	}
+	return r
+}
+
+// wifi returns the zero Section for a cable.
+func (d doctor) wifi(radio config.Radio) uci.Section {
+	for _, s := range d.router.WifiInterfaces() {
+		if s.Get("ifname") == radio.Device {
+			return s
+		}
+	}
+	return uci.Section{}
+}
+
+func (d doctor) olsrd() result {
+	r := result{subject: "OLSR"}
+	configured := d.router.OLSRInterfaces()
+	byUCI := len(configured) > 0 && d.router.OLSRConfigFile() == ""
+	inOlsrd := func(name string) bool { return slices.Contains(configured, name) }
+	for _, radio := range d.agent.Radios {
+		heardOnRadio, _ := router.Neighbours(radio.Device) // a missing device is reported with the addresses
+		routes, _ := router.Routes(radio.Interface)
+		onRadio := append(d.router.InterfacesOn(radio.Device), d.wifi(radio).Words("network")...)
+		wrong := slices.IndexFunc(onRadio, inOlsrd)
+		mend := fmt.Sprintf("in /etc/config/olsrd, name the interface whose device is %s; then: service olsrd restart", radio.Interface)
+		switch {
+		case byUCI && wrong >= 0:
+			r.add(fmt.Sprintf("olsrd runs on the interface %q, which is the radio %s and not its internal port", onRadio[wrong], radio.Device), mend)
+		case byUCI && !slices.ContainsFunc(d.router.InterfacesOn(radio.Interface), inOlsrd):
+			r.add("olsrd does not run on "+radio.Interface, mend)
+		case len(heardOnRadio) > 0:
+			r.add(fmt.Sprintf("its routes leave by the radio %s and not by %s", radio.Device, radio.Interface),
+				"make olsrd use "+radio.Interface+", and restart it")
+		case len(routes) == 0:
+			r.add("no route leads to a neighbour on "+radio.Interface,
+				"mend any other problem first; then check that olsrd runs on "+radio.Interface+" and that a neighbour is in range")
+		}
+	}
+	return r
+}
+
+func (d doctor) meshForwarding(ctx context.Context) result {
+	r := result{subject: "802.11s forwarding"}
+	for _, radio := range d.agent.Radios {
+		what := "mesh_fwding is on for " + radio.Device + ", so distant nodes look like neighbours to OLSR and to the controller"
+		if wifi := d.wifi(radio); router.MeshForwards(wifi) {
+			off := uci.Change{Verb: uci.Set, File: "wireless", Section: wifi.Ref(), Option: "mesh_fwding", Value: "0"}
+			r.add(what, fmt.Sprintf("%s; uci commit wireless; wifi reload", off))
+		} else if live, _ := router.Run(ctx, "iw", "dev", radio.Device, "get", "mesh_param", "mesh_fwding"); live == "1" {
+			r.add(what, "set option mesh_fwding '0' in its wifi-iface, and: iw dev "+radio.Device+" set mesh_param mesh_fwding 0")
+		}
+	}
+	return r
+}
+
+func (d doctor) zone(radio config.Radio) uci.Section {
+	return d.router.Zone(radio.Interface, d.router.InterfacesOn(radio.Interface))
+}
+
+// inUse returns the radios whose port has a logical interface. The others are in no zone yet.
+func (d doctor) inUse() []config.Radio {
+	return slices.DeleteFunc(slices.Clone(d.agent.Radios), func(r config.Radio) bool { return len(d.router.InterfacesOn(r.Interface)) == 0 })
+}
+
+func (d doctor) olsrPort() result {
+	r := result{subject: "firewall, UDP 698"}
+	for _, radio := range d.inUse() {
+		zone := d.zone(radio)
+		cause := d.router.BlocksOLSR(zone)
+		if cause == "" {
+			continue
+		}
+		mend := fmt.Sprintf("accept UDP port 698 from and to the zone %q", zone.Get("name"))
+		if zone.Type == "" {
+			mend = fmt.Sprintf("add the interface whose device is %s to the mesh's zone", radio.Interface)
+		}
+		r.add(fmt.Sprintf("OLSR's packets on %s are stopped by %s", radio.Interface, cause), "in /etc/config/firewall, "+mend+"; then: service firewall reload")
+	}
+	return r
+}
+
+func (d doctor) transit() result {
+	r := result{subject: "firewall, transit"}
+	var zones uci.File
+	for _, radio := range d.inUse() {
+		zones = append(zones, d.zone(radio))
+	}
+	if filters := d.router.TransitFilters(zones); len(filters) > 0 && !d.agent.KernelTransit {
+		r.add("Open vSwitch bypasses what the firewall does to mesh-to-mesh traffic: "+strings.Join(filters, "; "),
+			"set option transit 'kernel' in /etc/config/o2o to keep that in force, or take it out of the firewall")
+	}
+	return r
+}
+
+func (d doctor) tables() result {
+	r := result{subject: "routing tables"}
+	rules, err := router.Rules()
+	if err != nil {
+		r.skipped = "cannot read the rules: " + err.Error()
+		return r
+	}
+	seen := map[int]bool{}
+	for _, rule := range rules {
+		seen[rule.Table] = true
+	}
+	for _, radio := range d.agent.Radios {
+		routes, _ := router.Routes(radio.Interface) // a missing port is reported with the addresses
+		for _, route := range routes {
+			if !seen[route.Table] {
+				seen[route.Table] = true
+				r.add(fmt.Sprintf("table %d has mesh routes, but no ip rule names it, so neither the kernel nor the switch uses them", route.Table),
+					fmt.Sprintf("add a rule section with option lookup '%d' to /etc/config/network (for now: ip rule add lookup %[1]d), or correct olsrd's RtTable", route.Table))
+			}
+		}
+	}
+	return r
+}
+
+func (d doctor) controllers() result {
+	r := result{subject: "route to the controller"}
+	if len(d.agent.Controllers) == 0 {
+		r.skipped = "no controller is configured, so the node forwards by OLSR alone"
+	}
+	for _, c := range d.agent.Controllers {
+		if _, err := netlink.RouteGet(c.Addr().AsSlice()); err != nil {
+			r.add(fmt.Sprintf("there is none to %s (%v)", c.Addr(), err),
+				"check the address in /etc/config/o2o, and that the controller's router is in the mesh and announces it (HNA)")
+		}
+	}
+	return r
+}
