@@ -2,6 +2,12 @@ VERSION  ?= $(shell cat packaging/VERSION)
 PREFIX   ?= /usr/local
 FUZZTIME ?= 10s
 
+RELEASE  ?= 1
+ARCH     ?= $(shell awk '/^[a-z]/ { print $$1 }' packaging/architectures)
+DIST     ?= dist
+# Packages carry the time of the last commit, so that two builds of it are the same.
+SOURCE_DATE_EPOCH ?= $(shell git log -1 --format=%ct 2>/dev/null || echo 0)
+
 COMMANDS := $(notdir $(wildcard cmd/*))
 
 LAB_PACKAGES  := openvswitch-switch openvswitch-testcontroller iproute2 nftables ethtool \
@@ -15,9 +21,9 @@ export PATH := $(PATH):/usr/sbin:/sbin:/usr/local/go/bin
 # Network namespaces need root. Compiling stays with the user.
 AS_ROOT   = $(if $(filter 0,$(shell id -u)),,sudo env "PATH=$(PATH)" "GOMODCACHE=$(shell go env GOMODCACHE)")
 GO_TEST   = go test $(if $(AS_ROOT),-exec '$(AS_ROOT)') -p 1 -count 1
-SHELL_FILES = $(shell grep -rlE '^.!/bin/(ba)?sh' .ci scripts packaging openwrt --exclude='*.go')
+SHELL_FILES = $(shell grep -rlE '^.!/bin/(ba)?sh' .ci scripts packaging openwrt integration --exclude='*.go' --exclude=Makefile)
 
-.PHONY: build help deps lab-deps test lint vet cross fuzz demo bench install clean
+.PHONY: build help deps lab-deps test lint vet cross fuzz demo bench install ipk apk clean
 .NOTPARALLEL:
 
 build: ## Build the programs into bin/
@@ -64,6 +70,19 @@ bench: lab-deps build ## Measure fail-over times, memory and speed
 install: build ## Install the programs into PREFIX/bin (/usr/local), under DESTDIR
 	install -d '$(DESTDIR)$(PREFIX)/bin'
 	install -m 755 $(addprefix bin/,$(COMMANDS)) '$(DESTDIR)$(PREFIX)/bin'
+
+ipk: ## Build packages for OpenWrt up to 24.10 into dist/; ARCH=mips_24kc for just one
+apk: ## The same for OpenWrt 25.12
+ipk apk:
+	@set -e; mkdir -p '$(DIST)'; work=$$(mktemp -d); trap 'rm -rf "$$work"' EXIT; \
+	go build -o "$$work/mkpkg" ./packaging/mkpkg; \
+	for arch in $(ARCH); do \
+		package='$(DIST)'/o2o_$(VERSION)-r$(RELEASE)_$$arch.$@; \
+		packaging/cross-go $$arch build -ldflags '-s -w -buildid= -X main.version=$(VERSION)' -o "$$work/o2o" ./cmd/o2o; \
+		"$$work/mkpkg" -version $(VERSION)-r$(RELEASE) -arch $$arch -time $(SOURCE_DATE_EPOCH) -binary "$$work/o2o" -o "$$package"; \
+		wc -c "$$package"; \
+	done; \
+	cd '$(DIST)'; sha256sum o2o_*.?pk >SHA256SUMS
 
 clean: ## Remove everything that was built
 	rm -rf bin build dist
