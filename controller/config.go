@@ -17,11 +17,13 @@ import (
 
 // Config is the controller's settings. docs/controller.md describes them.
 type Config struct {
-	Listen   string        `yaml:"listen"`
-	HTTP     string        `yaml:"http"`
-	Topology string        `yaml:"topology"`
-	Poll     time.Duration `yaml:"poll"`
-	State    string        `yaml:"state"`
+	Listen    string        `yaml:"listen"`
+	HTTP      string        `yaml:"http"`
+	Topology  string        `yaml:"topology"`
+	Poll      time.Duration `yaml:"poll"`
+	State     string        `yaml:"state"`
+	TLS       string        `yaml:"tls"`
+	TokenFile string        `yaml:"token_file"`
 
 	NAT             bool      `yaml:"nat"`
 	MaxDetour       float64   `yaml:"max_detour"`

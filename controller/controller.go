@@ -6,6 +6,7 @@ package controller
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"net"
@@ -14,10 +15,12 @@ import (
 
 	"github.com/sirupsen/logrus"
 	"golang.org/x/sync/errgroup"
+	"golang.org/x/time/rate"
 
 	"o2o/controller/api"
 	"o2o/controller/internal/steer"
 	"o2o/ovs/openflow"
+	"o2o/pki"
 )
 
 // Controller is a controller whose sockets are open.
@@ -27,6 +30,11 @@ type Controller struct {
 	version       string
 	started       time.Time
 	openflow, api net.Listener
+	tls           *tls.Config // nil for plain TCP
+	token         string
+	lobby         lobby
+	seats         chan struct{} // one for each session past its handshake
+	complaints    rate.Sometimes
 
 	// events has no buffer, so that routers take turns and one that floods waits for its own.
 	events  chan event
@@ -57,8 +65,12 @@ func Listen(ctx context.Context, cfg Config, version string, log logrus.FieldLog
 		events: make(chan event), calls: make(chan func()), refresh: make(chan struct{}, 1),
 		core: steer.New(cfg.policy(), log), sessions: map[netip.Addr]*session{},
 		topology: api.Topology{Source: redact(cfg.Topology)},
+		seats:    make(chan struct{}, maxSessions), complaints: rate.Sometimes{First: 10, Interval: 10 * time.Second},
 	}
-	var err error
+	err := c.loadSecrets()
+	if err != nil {
+		return nil, err
+	}
 	if c.openflow, err = new(net.ListenConfig).Listen(ctx, "tcp", cfg.Listen); err != nil {
 		return nil, fmt.Errorf("OpenFlow: %w", err)
 	}
@@ -71,17 +83,35 @@ func Listen(ctx context.Context, cfg Config, version string, log logrus.FieldLog
 	return c, nil
 }
 
+func (c *Controller) loadSecrets() (err error) {
+	if c.token, err = api.ReadToken(c.cfg.TokenFile); err != nil || c.cfg.TLS == "" {
+		return err
+	}
+	id, err := pki.Load(c.cfg.TLS)
+	if err != nil {
+		return fmt.Errorf("tls: %w", err)
+	}
+	if id.Router().IsValid() {
+		return fmt.Errorf("tls: %s is the file of router %s; give controller.pem", c.cfg.TLS, id.Router())
+	}
+	c.tls = id.Controller()
+	return nil
+}
+
 // Run serves until ctx ends. It leaves the routers their rules, for the next controller to adopt.
 func (c *Controller) Run(ctx context.Context) error {
 	c.log.WithFields(logrus.Fields{"openflow": c.openflow.Addr(), "http": c.api.Addr(), "nat": c.cfg.NAT}).Info("listening")
-	if addr, ok := c.api.Addr().(*net.TCPAddr); ok && !addr.IP.IsLoopback() {
-		c.log.Warn("the HTTP API has no authentication, and shows who talks to whom")
+	if addr, ok := c.api.Addr().(*net.TCPAddr); ok && !addr.IP.IsLoopback() && c.token == "" {
+		c.log.Warn("without token_file, the HTTP API answers only clients on loopback")
+	}
+	if c.tls == nil {
+		c.log.Warn("OpenFlow is plain TCP, so anyone can pose as a router; see o2o-controller certs --help")
 	}
 	g, ctx := errgroup.WithContext(ctx)
 	tried := make(chan struct{})
 	g.Go(func() error { return c.loop(ctx) })
 	g.Go(func() error { return c.pollTopology(ctx, tried) })
-	g.Go(func() error { return api.Serve(ctx, c.api, source{c}) })
+	g.Go(func() error { return api.Serve(ctx, c.api, source{c}, c.token) })
 	g.Go(func() error { return c.saveRegularly(ctx) })
 	g.Go(func() error {
 		// Flows that begin before the topology is known stay with OLSR, so it gets a head start.

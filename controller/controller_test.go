@@ -67,7 +67,7 @@ func start(t *testing.T, cfg Config) (c *Controller, stop func()) {
 func await(t *testing.T, c *Controller, what string, ok func(api.Status) bool) api.Status {
 	t.Helper()
 	for deadline := time.Now().Add(30 * time.Second); ; time.Sleep(5 * time.Millisecond) {
-		s, err := api.FetchStatus(t.Context(), c.api.Addr().String())
+		s, err := api.FetchStatus(t.Context(), c.api.Addr().String(), "")
 		if err == nil && ok(s) {
 			return s
 		}

@@ -3,6 +3,7 @@ package controller
 import (
 	"bufio"
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"io"
@@ -10,16 +11,18 @@ import (
 	"net/netip"
 	"os"
 	"sync"
+	"syscall"
 	"time"
 
 	"golang.org/x/net/ipv4"
 
 	"o2o/ovs/openflow"
+	"o2o/pki"
 )
 
 const (
 	maxSessions     = 2048
-	handshakeWithin = 5 * time.Second
+	handshakeWithin = 10 * time.Second // with TLS, on a slow router
 	// A router that has been silent for probeAfter gets an echo request, and has until deadAfter.
 	probeAfter = 3 * time.Second
 	deadAfter  = 10 * time.Second
@@ -47,36 +50,25 @@ func (c *Controller) accept(ctx context.Context) error {
 	defer context.AfterFunc(ctx, func() { _ = c.openflow.Close() })()
 	var sessions sync.WaitGroup
 	defer sessions.Wait()
-	slots := make(chan struct{}, maxSessions)
-	var warned time.Time
-	warn := func(err error) {
-		if time.Since(warned) > time.Minute {
-			warned = time.Now()
-			c.log.WithError(err).Warn("cannot take a connection")
-		}
-	}
 	for ctx.Err() == nil {
 		conn, err := c.openflow.Accept()
 		if errors.Is(err, net.ErrClosed) {
 			break
 		}
 		if err != nil { // such as too many open files, which passes
-			warn(err)
+			c.complain(err)
 			time.Sleep(100 * time.Millisecond)
 			continue
 		}
-		select {
-		case slots <- struct{}{}:
-			sessions.Go(func() {
-				c.serve(ctx, conn)
-				<-slots
-			})
-		default:
-			warn(fmt.Errorf("the limit is %d", maxSessions))
-			_ = conn.Close()
-		}
+		c.lobby.enter(conn)
+		sessions.Go(func() { c.serve(ctx, conn) })
 	}
 	return nil
+}
+
+// complain logs only now and then, since strangers can cause it at will.
+func (c *Controller) complain(err error) {
+	c.complaints.Do(func() { c.log.WithError(err).Warn("cannot take a connection") })
 }
 
 func (c *Controller) serve(running context.Context, conn net.Conn) {
@@ -85,11 +77,23 @@ func (c *Controller) serve(running context.Context, conn net.Conn) {
 	context.AfterFunc(ctx, func() { _ = conn.Close() })
 	_ = ipv4.NewConn(conn).SetTOS(networkControl) // only a preference
 	s := &session{conn: conn, close: cancel, wake: make(chan struct{}, 1)}
-	in := bufio.NewReader(conn)
-	if err := s.handshake(in); err != nil {
-		if ctx.Err() == nil && !errors.Is(err, io.EOF) {
-			c.log.WithField("peer", conn.RemoteAddr()).WithError(err).Warn("handshake failed")
+	if c.tls != nil {
+		s.conn = tls.Server(conn, c.tls)
+	}
+	in := bufio.NewReader(s.conn)
+	err := s.handshake(in)
+	if c.lobby.leave(conn); err != nil {
+		// An agent that has only come to measure the round trip hangs up.
+		if ctx.Err() == nil && !errors.Is(err, io.EOF) && !errors.Is(err, syscall.ECONNRESET) {
+			c.complain(fmt.Errorf("handshake with %s: %w", conn.RemoteAddr(), err))
 		}
+		return
+	}
+	select {
+	case c.seats <- struct{}{}:
+		defer func() { <-c.seats }()
+	default:
+		c.complain(fmt.Errorf("the limit is %d", maxSessions))
 		return
 	}
 	go s.write(ctx)
@@ -135,6 +139,9 @@ func (s *session) handshake(in *bufio.Reader) error {
 			var ok bool
 			if s.addr, ok = openflow.GroupNeighbour(uint32(m.DatapathID)); !ok {
 				return fmt.Errorf("datapath id %016x does not end in a router's IPv4 address", m.DatapathID)
+			}
+			if secure, ok := s.conn.(*tls.Conn); ok && pki.PeerRouter(secure.ConnectionState()) != s.addr {
+				return fmt.Errorf("it claims to be %s, with the certificate of %s", s.addr, pki.PeerRouter(secure.ConnectionState()))
 			}
 			return s.conn.SetDeadline(time.Time{})
 		}

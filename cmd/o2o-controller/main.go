@@ -23,6 +23,7 @@ func main() {
 	defaults := controller.DefaultConfig()
 	config := &cli.StringFlag{Name: "config", Usage: "read settings from the YAML `FILE`; flags override it"}
 	http := &cli.StringFlag{Name: "http", Value: defaults.HTTP, Usage: "`ADDR` of the HTTP API and the metrics"}
+	token := &cli.StringFlag{Name: "token-file", Usage: "`FILE` with the secret that the HTTP API asks for off loopback"}
 	app := &cli.App{
 		Name: "o2o-controller", Usage: "balance a mesh's Internet traffic over its gateways", Version: version,
 		OnUsageError: usageError,
@@ -34,18 +35,20 @@ func main() {
 		},
 		Commands: []*cli.Command{
 			{Name: "run", Usage: "run the controller", Action: run, Flags: []cli.Flag{
-				config, http,
+				config, http, token,
 				&cli.StringFlag{Name: "listen", Value: defaults.Listen, Usage: "`ADDR` for the routers to connect to"},
 				&cli.StringFlag{Name: "topology", Value: defaults.Topology, Usage: "base `URL` of jsoninfo, or URL or path of a NetJSON NetworkGraph"},
 				&cli.StringFlag{Name: "state", Usage: "keep the gateways of quiet flows in `FILE` across restarts"},
+				&cli.StringFlag{Name: "tls", Usage: "accept only routers with a certificate, using the `FILE` controller.pem that certs made"},
 				&cli.BoolFlag{Name: "debug", Usage: "also log each change of gateway and each OpenFlow error"},
 			}},
 			{Name: "status", Usage: "show a running controller's state; exit 0 if it answers", Action: status, Flags: []cli.Flag{
-				config, http, &cli.BoolFlag{Name: "json", Usage: "print JSON"},
+				config, http, token, &cli.BoolFlag{Name: "json", Usage: "print JSON"},
 			}},
 			{Name: "check", Usage: "print the settings that a config file gives; exit 0 if it is valid", Action: check, Flags: []cli.Flag{
 				&cli.StringFlag{Name: "config", Required: true, Usage: "the YAML `FILE`"},
 			}},
+			certsCommand(),
 		},
 	}
 	for _, c := range app.Commands {
@@ -69,7 +72,9 @@ func settings(c *cli.Context) (cfg controller.Config, err error) {
 	if cfg = controller.DefaultConfig(); c.IsSet("config") {
 		cfg, err = controller.LoadConfig(c.String("config"))
 	}
-	for flag, setting := range map[string]*string{"listen": &cfg.Listen, "http": &cfg.HTTP, "topology": &cfg.Topology, "state": &cfg.State} {
+	for flag, setting := range map[string]*string{
+		"listen": &cfg.Listen, "http": &cfg.HTTP, "topology": &cfg.Topology, "state": &cfg.State, "tls": &cfg.TLS, "token-file": &cfg.TokenFile,
+	} {
 		if c.IsSet(flag) {
 			*setting = c.String(flag)
 		}
@@ -100,7 +105,11 @@ func status(c *cli.Context) error {
 	if err != nil {
 		return err
 	}
-	s, err := api.FetchStatus(c.Context, cfg.HTTP)
+	token, err := api.ReadToken(cfg.TokenFile)
+	if err != nil {
+		return err
+	}
+	s, err := api.FetchStatus(c.Context, cfg.HTTP, token)
 	if err != nil {
 		return err
 	}

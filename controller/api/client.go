@@ -12,13 +12,16 @@ import (
 	"time"
 )
 
-// FetchStatus asks the controller whose API is at HOST:PORT.
-func FetchStatus(ctx context.Context, addr string) (Status, error) {
+// FetchStatus asks the controller whose API is at HOST:PORT. The token may be empty.
+func FetchStatus(ctx context.Context, addr, token string) (Status, error) {
 	ctx, cancel := context.WithTimeout(ctx, 5*time.Second)
 	defer cancel()
 	req, err := http.NewRequestWithContext(ctx, http.MethodGet, "http://"+addr+"/api/v1/status", nil)
 	if err != nil || strings.Contains(addr, "/") {
 		return Status{}, fmt.Errorf("%q must be HOST:PORT", addr)
+	}
+	if token != "" {
+		req.Header.Set("Authorization", "Bearer "+token)
 	}
 	client := http.Client{Transport: &http.Transport{DisableKeepAlives: true}} // and no proxy
 	resp, err := client.Do(req)
@@ -26,6 +29,9 @@ func FetchStatus(ctx context.Context, addr string) (Status, error) {
 		return Status{}, fmt.Errorf("no controller answers at %s: %w", addr, errors.Unwrap(err))
 	}
 	defer func() { _ = resp.Body.Close() }()
+	if resp.StatusCode == http.StatusUnauthorized {
+		return Status{}, fmt.Errorf("%s wants its token: give --token-file", addr)
+	}
 	var s Status
 	if err := json.NewDecoder(io.LimitReader(resp.Body, 16<<20)).Decode(&s); err != nil || s.Started.IsZero() {
 		return Status{}, fmt.Errorf("%s did not answer with a controller's status (HTTP %d)", addr, resp.StatusCode)

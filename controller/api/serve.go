@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"net"
 	"net/http"
-	"net/netip"
 	"strconv"
 	"time"
 
@@ -29,14 +28,10 @@ type Source interface {
 	Flows(ctx context.Context, limit int) ([]Flow, error)
 }
 
-// Serve answers requests on l until ctx ends.
-func Serve(ctx context.Context, l net.Listener, s Source) error {
-	handler := routes(ctx, s)
-	if addr, ok := l.Addr().(*net.TCPAddr); ok && addr.IP.IsLoopback() {
-		handler = localOnly(handler)
-	}
+// Serve answers requests on l until ctx ends. Clients off loopback need the token; with none, they are refused.
+func Serve(ctx context.Context, l net.Listener, s Source, token string) error {
 	server := &http.Server{
-		Handler: handler, BaseContext: func(net.Listener) context.Context { return ctx },
+		Handler: guard(token, routes(ctx, s)), BaseContext: func(net.Listener) context.Context { return ctx },
 		ReadTimeout: clientTimeout, WriteTimeout: clientTimeout, MaxHeaderBytes: 16 << 10,
 	}
 	defer context.AfterFunc(ctx, func() { _ = server.Close() })()
@@ -44,21 +39,6 @@ func Serve(ctx context.Context, l net.Listener, s Source) error {
 		return fmt.Errorf("HTTP API: %w", err)
 	}
 	return nil
-}
-
-// localOnly refuses a web page whose own name has been pointed at the loopback address.
-func localOnly(next http.Handler) http.Handler {
-	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		host, _, err := net.SplitHostPort(r.Host)
-		if err != nil {
-			host = r.Host
-		}
-		if _, err := netip.ParseAddr(host); err != nil && host != "localhost" && host != "" {
-			fail(w, http.StatusForbidden, "on loopback, the host must be localhost or an address")
-			return
-		}
-		next.ServeHTTP(w, r)
-	})
 }
 
 func routes(ctx context.Context, s Source) http.Handler {

@@ -117,7 +117,7 @@ func (c *Core) admit(p packet) {
 	if c.cfg.NAT && len(siblings) < maxConnections && (elsewhere || diverted && learning && c.inherited) {
 		f.key = p.key
 	}
-	if !c.enrol(f) {
+	if !c.enrol(f, &p.at.account) {
 		c.counters.Refused++
 		p.release(rule{})
 		return
@@ -176,6 +176,6 @@ func (c *Core) outdated(f *flow, p packet) bool {
 func (c *Core) narrowDown(f *flow) {
 	c.forget(f)
 	if f.latest.tcp() && c.flows[f.latest] == nil {
-		c.enrol(&flow{key: f.latest, latest: f.latest, gateway: f.gateway, since: c.now})
+		c.enrol(&flow{key: f.latest, latest: f.latest, gateway: f.gateway, since: c.now}, f.account)
 	}
 }

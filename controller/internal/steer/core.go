@@ -65,6 +65,7 @@ type Core struct {
 	flows          map[Key]*flow
 	connections    map[Key][]*flow // the narrow flows of a pair, oldest first
 	active, asleep list.List       // of *flow, oldest first
+	restored       account         // of the flows from the state file
 	load           map[netip.Addr]int
 	shares         map[share]int
 

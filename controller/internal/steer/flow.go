@@ -19,6 +19,9 @@ type flow struct {
 	since  time.Time // when it last woke or fell asleep
 	place  *list.Element
 
+	account  *account
+	ownPlace *list.Element // among its account's sleepers
+
 	gateway netip.Addr // to which it is bound; zero until known
 	follows bool       // it is left to OLSR
 	exit    netip.Addr // whose load it is: its gateway, or the one that OLSR should pick
@@ -131,15 +134,30 @@ func (c *Core) checkEntries(f *flow) {
 	}
 }
 
-// enrol adds a flow, asleep. At the limit it forgets the one that has slept longest, and fails if none sleeps.
-func (c *Core) enrol(f *flow) bool {
-	if len(c.flows) >= c.cfg.MaxFlows {
-		if c.asleep.Len() == 0 {
+// An account holds the flows that one router has brought, so that a flood there cannot push out the others'.
+type account struct {
+	flows  int
+	asleep list.List // of *flow, oldest first
+}
+
+// enrol adds a flow, asleep. At the limit for its router or for all, it forgets the one there that has slept
+// longest, and fails if none sleeps.
+func (c *Core) enrol(f *flow, by *account) bool {
+	const alwaysAllowed = 1000
+	var full *list.List
+	if by != &c.restored && by.flows >= max(c.cfg.MaxFlows/2, alwaysAllowed) {
+		full = &by.asleep
+	} else if len(c.flows) >= c.cfg.MaxFlows {
+		full = &c.asleep
+	}
+	if full != nil {
+		if full.Len() == 0 {
 			return false
 		}
-		c.forget(c.asleep.Front().Value.(*flow))
+		c.forget(full.Front().Value.(*flow))
 	}
-	c.flows[f.key], f.place = f, c.asleep.PushBack(f)
+	by.flows++
+	c.flows[f.key], f.place, f.account, f.ownPlace = f, c.asleep.PushBack(f), by, by.asleep.PushBack(f)
 	if f.key.narrow() {
 		c.connections[f.key.pair()] = append(c.connections[f.key.pair()], f)
 	}
@@ -149,6 +167,8 @@ func (c *Core) enrol(f *flow) bool {
 // forget removes a flow that is asleep.
 func (c *Core) forget(f *flow) {
 	c.asleep.Remove(f.place)
+	f.account.asleep.Remove(f.ownPlace)
+	f.account.flows--
 	delete(c.flows, f.key)
 	if pair := f.key.pair(); f.key.narrow() {
 		if c.connections[pair] = slices.DeleteFunc(c.connections[pair], func(o *flow) bool { return o == f }); len(c.connections[pair]) == 0 {
@@ -160,6 +180,7 @@ func (c *Core) forget(f *flow) {
 func (c *Core) wake(f *flow) {
 	if !f.active {
 		c.asleep.Remove(f.place)
+		f.account.asleep.Remove(f.ownPlace)
 		f.active, f.since, f.place = true, c.now, c.active.PushBack(f)
 	}
 }
@@ -169,7 +190,7 @@ func (c *Core) sleep(f *flow) {
 	f.dropRules(func(rule) bool { return true })
 	c.count(f, netip.Addr{})
 	c.active.Remove(f.place)
-	f.active, f.since, f.place = false, c.now, c.asleep.PushBack(f)
+	f.active, f.since, f.place, f.ownPlace = false, c.now, c.asleep.PushBack(f), f.account.asleep.PushBack(f)
 	f.entries, f.local, f.rules = nil, false, nil
 	if !c.cfg.NAT {
 		c.forget(f)

@@ -53,6 +53,6 @@ func (c *Core) Restore(now time.Time, m Memory) {
 		if f.since.After(now) { // the clock was set back
 			f.since = now
 		}
-		c.enrol(f)
+		c.enrol(f, &c.restored)
 	}
 }

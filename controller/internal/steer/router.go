@@ -25,12 +25,13 @@ const (
 
 // A router is a hybrid node that is connected, or was a short while ago.
 type router struct {
-	addr   netip.Addr
-	conn   Conn // nil while it is away
-	extras openflow.Extras
-	found  []openflow.FlowStats // the parts of its table so far
-	ready  bool                 // its table has been read
-	slow   bool                 // it has let a barrier wait too long
+	account account
+	addr    netip.Addr
+	conn    Conn // nil while it is away
+	extras  openflow.Extras
+	found   []openflow.FlowStats // the parts of its table so far
+	ready   bool                 // its table has been read
+	slow    bool                 // it has let a barrier wait too long
 
 	since, left time.Time // when it last became ready, and last ceased to be
 
@@ -165,7 +166,7 @@ func (c *Core) adopt(r *router, found []openflow.FlowStats) (adopted int) {
 func (c *Core) adoptRule(r *router, k Key, x rule) bool {
 	f := c.flows[k]
 	if f == nil {
-		if f = (&flow{key: k}); !c.enrol(f) {
+		if f = (&flow{key: k}); !c.enrol(f, &r.account) {
 			return false
 		}
 	}
