@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"io"
 	"net/netip"
-	"os"
 	"reflect"
 	"slices"
 	"strconv"
@@ -18,20 +17,6 @@ import (
 )
 
 const maxFileSize = 1 << 20
-
-// Load reads and checks a topology file.
-func Load(path string) (Topology, error) {
-	f, err := os.Open(path)
-	if err != nil {
-		return Topology{}, err
-	}
-	defer func() { _ = f.Close() }()
-	data, err := io.ReadAll(io.LimitReader(f, maxFileSize+1))
-	if err != nil {
-		return Topology{}, err
-	}
-	return Parse(path, data)
-}
 
 // Parse checks a topology in YAML: UTF-8, or UTF-16 with a byte-order mark. Errors start with name and a line.
 func Parse(name string, data []byte) (Topology, error) {

@@ -55,7 +55,7 @@ func TestExamplesReadAlikeHoweverSaved(t *testing.T) {
 }
 
 func TestValuesAndDefaults(t *testing.T) {
-	parsed, err := Load("topologies/gateways.yaml")
+	parsed, err := Load("topologies/gateways.yaml", Import{})
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -51,7 +51,7 @@ func Start(t Topology, programs Programs) (*Lab, error) {
 	if t.Routing == Speaker && programs.Olsrd != "" {
 		t.Routing = Olsrd
 	}
-	if err := errors.Join(need("ip", "tc", "nft", "ethtool"), os.MkdirAll("/run/netns", 0o750)); err != nil {
+	if err := errors.Join(t.CheckHost(), need("ip", "tc", "nft", "ethtool"), os.MkdirAll("/run/netns", 0o750)); err != nil {
 		return nil, err
 	}
 	l := &Lab{topology: t, programs: programs, named: map[string]*Node{}}

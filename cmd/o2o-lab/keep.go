@@ -40,11 +40,11 @@ func keepCommands() []*cli.Command {
 	return []*cli.Command{
 		{
 			Name: "check", ArgsUsage: "FILE", Usage: "check a topology file, without root",
-			Category: keptCategory, Before: arguments(1, 1), Action: check,
+			Category: keptCategory, Before: arguments(1, 1), Flags: meshFlags(), Action: check,
 		},
 		{
 			Name: "up", ArgsUsage: "FILE", Usage: "start the lab of a topology file and keep it up until Ctrl-C",
-			Category: keptCategory, Before: arguments(1, 1), Flags: []cli.Flag{labFlag(), olsrdFlag()}, Action: up,
+			Category: keptCategory, Before: arguments(1, 1), Flags: append(meshFlags(), labFlag(), olsrdFlag()), Action: up,
 		},
 		onLab(&cli.Command{Name: "down", Usage: "end the lab", Before: arguments(0, 0)},
 			func(_ *cli.Context, k *kept.Client) error { return k.Down() }),
@@ -66,14 +66,6 @@ func keepCommands() []*cli.Command {
 	}
 }
 
-func check(c *cli.Context) error {
-	t, err := lab.Load(c.Args().First())
-	if err == nil {
-		fmt.Printf("valid: %d nodes, %d links\n", len(t.Nodes), len(t.Links))
-	}
-	return err
-}
-
 func up(c *cli.Context) error {
 	name := c.String("lab")
 	if !sandbox.Inside() {
@@ -85,7 +77,7 @@ func up(c *cli.Context) error {
 	if err != nil {
 		return err
 	}
-	t, err := lab.Load(c.Args().First())
+	t, err := loadTopology(c)
 	if err != nil {
 		return err
 	}
@@ -97,7 +89,7 @@ func up(c *cli.Context) error {
 	if err != nil {
 		return err
 	}
-	fmt.Print(kept.Describe(l))
+	fmt.Print(kept.Describe(l), remarks(t))
 	go func() {
 		if err := l.WaitReady(readyTimeout); err != nil {
 			fmt.Fprintf(os.Stderr, "o2o-lab: %v\nThe lab stays up for you to look at. Ctrl-C ends it.\n", err)

@@ -42,7 +42,7 @@ func Enter() error {
 		return fmt.Errorf("find this program: %w", err)
 	}
 	cmd := &exec.Cmd{
-		Path: self, Args: append([]string{marker}, os.Args[1:]...),
+		Path: self, Args: append([]string{marker}, os.Args[1:]...), Env: withLimits(),
 		Stdin: os.Stdin, Stdout: os.Stdout, Stderr: os.Stderr,
 		SysProcAttr: &syscall.SysProcAttr{
 			Cloneflags: unix.CLONE_NEWNS | unix.CLONE_NEWPID | unix.CLONE_NEWNET,
