@@ -37,11 +37,17 @@ type Lab struct {
 	dir      string
 	named    map[string]*Node
 	medium   *medium
+	pingGap  time.Duration // the least time between two pings of a stream
 }
 
 // Start builds the topology and starts its daemons. It does not wait for them: see WaitReady.
 func Start(t Topology, programs Programs) (*Lab, error) {
+	t.Datapath = cmp.Or(t.Datapath, os.Getenv("O2O_LAB_DATAPATH"))
 	t, err := t.resolve()
+	if err != nil {
+		return nil, err
+	}
+	radios, err := chooseMedium()
 	if err != nil {
 		return nil, err
 	}
@@ -54,7 +60,11 @@ func Start(t Topology, programs Programs) (*Lab, error) {
 	if err := errors.Join(t.CheckHost(), need("ip", "tc", "nft", "ethtool"), os.MkdirAll("/run/netns", 0o750)); err != nil {
 		return nil, err
 	}
-	l := &Lab{topology: t, programs: programs, named: map[string]*Node{}}
+	pingGap, err := time.ParseDuration(cmp.Or(os.Getenv("O2O_LAB_PING_GAP"), "0"))
+	if err != nil {
+		return nil, fmt.Errorf("O2O_LAB_PING_GAP: %w", err)
+	}
+	l := &Lab{topology: t, programs: programs, pingGap: pingGap, named: map[string]*Node{}}
 	for i := 1; ; i++ {
 		l.dir = fmt.Sprintf("/run/lab%d", i)
 		if err := os.Mkdir(l.dir, 0o700); err == nil {
@@ -63,7 +73,7 @@ func Start(t Topology, programs Programs) (*Lab, error) {
 			return nil, err
 		}
 	}
-	l.medium = &medium{ns: namespace{name: filepath.Base(l.dir)}, shaped: map[port]bool{}, heard: map[path]bool{}}
+	l.medium = &medium{ns: namespace{name: filepath.Base(l.dir)}, hwsim: radios, shaped: map[port]bool{}, heard: map[path]bool{}}
 	for i, spec := range t.Nodes {
 		n := newNode(l, i, spec)
 		l.Nodes, l.named[n.Name] = append(l.Nodes, n), n

@@ -12,7 +12,8 @@ import (
 // through only between radios that hear each other. Each direction of a link has a chain of its own,
 // which loses frames and sorts the rest into an HTB class at the receiver. It needs no netem.
 type medium struct {
-	ns namespace
+	ns    namespace
+	hwsim *hwsim // if not nil, it takes the place of the bridges
 
 	mu     sync.Mutex
 	shaped map[port]bool // has an HTB qdisc
@@ -33,16 +34,16 @@ func (l *Lab) buildMedium() error {
 		"bridge/bridge-nf-call-ip6tables=0", "bridge/bridge-nf-call-arptables=0"); err != nil {
 		return err
 	}
+	if m.hwsim != nil {
+		return l.buildRadios()
+	}
 	var ip []string
 	for i, c := range l.topology.Channels {
 		ip = append(ip, fmt.Sprintf("link add ch%d up mtu %d type bridge mcast_snooping 0", i, c.MTU))
 	}
 	for _, n := range l.Nodes {
-		for i, radio := range n.Radios {
-			channel := l.topology.channel(radio.Channel)
-			mtu := l.topology.Channels[channel].MTU
-			ip = append(ip, fmt.Sprintf("link add %s index %d up mtu %d master ch%d type veth peer name %s address %s mtu %d netns %s",
-				port{n.index, i}, peerIndex+n.index*maxRadios+i, mtu, channel, n.device(i), n.MAC(i), mtu, n.name))
+		for i := range n.Radios {
+			ip = append(ip, n.plug(i, n.MAC(i)))
 		}
 		ip = append(ip, n.cables()...)
 	}
@@ -66,6 +67,9 @@ func (l *Lab) SetLinks(links ...Link) error {
 	m := l.medium
 	m.mu.Lock()
 	defer m.mu.Unlock()
+	if m.hwsim != nil {
+		return l.setRadioLinks(links)
+	}
 	c := change{medium: m, shaped: map[port]bool{}, heard: map[path]bool{}}
 	for _, link := range links {
 		paths, err := l.paths(link)

@@ -137,6 +137,9 @@ func (n *Node) SetRadio(radio int, on bool) error {
 	if err := n.Netlink.LinkSetUp(link); err != nil {
 		return err
 	}
+	if err := n.lab.medium.hwsim.join(n, radio); err != nil {
+		return err
+	}
 	return n.writeStaticRoutes(radio) // the kernel dropped them with the link
 }
 

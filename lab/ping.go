@@ -107,7 +107,7 @@ func (n *Node) startPing(dst netip.Addr, interval time.Duration, count int) (*Pi
 		return nil, fmt.Errorf("%s: open a ping socket: %w", n.Name, err)
 	}
 	go p.receive()
-	go p.send(interval, count)
+	go p.send(max(interval, n.lab.pingGap), count)
 	return p, nil
 }
 

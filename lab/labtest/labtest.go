@@ -51,7 +51,8 @@ func Main(m *testing.M) {
 }
 
 func setUp() error {
-	if !sandbox.Inside() {
+	built := os.Getenv("O2O_LAB_BIN") // for a machine without Go
+	if !sandbox.Inside() && built == "" {
 		// This downloads missing modules, which cannot be done from inside.
 		if _, err := goTool("list", "-deps"); err != nil {
 			return err
@@ -65,6 +66,9 @@ func setUp() error {
 	}
 	if err := os.Setenv("TMPDIR", scratch); err != nil {
 		return err
+	}
+	if built != "" {
+		return os.Symlink(built, scratch+"/bin")
 	}
 	_, err := goTool("build", "-ldflags=-s -w", "-o", scratch+"/bin/")
 	return err
