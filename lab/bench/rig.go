@@ -22,15 +22,16 @@ type rig struct {
 	observer   *observer
 }
 
-// withRig runs f on a rig of its own. The agent holds off a controller that has failed
-// before, so samples that share an agent would not be alike.
-func withRig(programs lab.Programs, f func(*rig) error) error {
+// withRig runs f on a rig of its own, whose left and right are of the kind outer. The agent holds off
+// a controller that has failed before, so samples that share an agent would not be alike.
+func withRig(programs lab.Programs, outer lab.Kind, f func(*rig) error) error {
 	l, err := lab.Start(lab.Topology{
 		Routing: lab.Static,
+		Options: map[string]string{"controller": "10.0.0.100"},
 		Nodes: []lab.NodeSpec{
-			{Name: "left", Kind: lab.Legacy, LAN: netip.MustParsePrefix("192.168.1.1/24")},
-			{Name: "router", Options: map[string]string{"controller": "10.0.0.100"}},
-			{Name: "right", Kind: lab.Legacy, LAN: netip.MustParsePrefix("192.168.3.1/24")},
+			{Name: "left", Kind: outer, LAN: netip.MustParsePrefix("192.168.1.1/24")},
+			{Name: "router"},
+			{Name: "right", Kind: outer, LAN: netip.MustParsePrefix("192.168.3.1/24")},
 			{Name: "ctl", Kind: lab.Legacy, Radios: []lab.Radio{{Address: netip.MustParsePrefix("10.0.0.100/16")}}},
 			{Name: "pc", Kind: lab.Host, Router: "left"},
 			{Name: "server", Kind: lab.Host, Router: "right"},
@@ -57,10 +58,15 @@ func (r *rig) start() (err error) {
 	if err := r.WaitReady(patience); err != nil {
 		return err
 	}
-	if _, err := r.router.WaitStatus(patience, "the controller's first rule", func(s lab.Status) bool {
-		return s.Mode == lab.SDN && s.TCAM.Used > 0
-	}); err != nil {
-		return err
+	for _, n := range r.Nodes {
+		if n.Kind != lab.Hybrid {
+			continue
+		}
+		if _, err := n.WaitStatus(patience, "the controller's first rule", func(s lab.Status) bool {
+			return s.Mode == lab.SDN && s.TCAM.Used > 0
+		}); err != nil {
+			return err
+		}
 	}
 	if err := r.Node("pc").WaitReach(r.Node("server").Addr(), patience); err != nil {
 		return err
@@ -80,10 +86,10 @@ func (r *rig) flip(cause func() error, mode string) (time.Duration, error) {
 }
 
 // sample takes count timings, each on a fresh rig.
-func sample(programs lab.Programs, count int, measure func(r *rig, i int) (time.Duration, error)) ([]time.Duration, error) {
+func sample(programs lab.Programs, outer lab.Kind, count int, measure func(r *rig, i int) (time.Duration, error)) ([]time.Duration, error) {
 	samples := make([]time.Duration, count)
 	for i := range samples {
-		if err := withRig(programs, func(r *rig) (err error) {
+		if err := withRig(programs, outer, func(r *rig) (err error) {
 			samples[i], err = measure(r, i)
 			return err
 		}); err != nil {

@@ -15,7 +15,7 @@ import (
 
 const (
 	routeCount = 1000
-	// steadyFor, in seconds, is longer than any of the agent's periodic work takes to come round.
+	// steadyFor, in seconds, lets the heap settle and the lease be renewed many times.
 	steadyFor = 65
 )
 
@@ -29,7 +29,7 @@ func routes(programs lab.Programs) ([]figure, error) {
 	var changes []time.Duration
 	memory := figure{name: "Resident memory at 1,000 routes", unit: "MB", target: 20}
 	forks := figure{name: "Forks in a second of steady state"}
-	err := withRig(programs, func(r *rig) error {
+	err := withRig(programs, lab.Legacy, func(r *rig) error {
 		if err := r.loadRoutes(); err != nil {
 			return err
 		}
