@@ -79,6 +79,8 @@ type NodeSpec struct {
 	NoOVS     bool `yaml:"-"`
 	NoAgent   bool `yaml:"-"`
 	NoAddress bool `yaml:"-"`
+	// Service is a further address of a router, on its loopback, which it announces as a /32.
+	Service netip.Addr `yaml:"-"`
 }
 
 func (n NodeSpec) isRouter() bool { return n.Kind == Hybrid || n.Kind == Legacy }
@@ -181,6 +183,9 @@ func (n NodeSpec) announced() []netip.Prefix {
 	var prefixes []netip.Prefix
 	if n.LAN.IsValid() {
 		prefixes = append(prefixes, n.LAN.Masked())
+	}
+	if n.Service.IsValid() {
+		prefixes = append(prefixes, netip.PrefixFrom(n.Service, 32))
 	}
 	if n.Uplink != nil {
 		prefixes = append(prefixes, netip.PrefixFrom(netip.IPv4Unspecified(), 0))

@@ -102,6 +102,9 @@ func (n *Node) wireRouter(w *wiring) {
 	for i := range n.Radios {
 		w.ip = append(w.ip, "link set "+n.device(i)+" up")
 	}
+	if n.Service.IsValid() {
+		w.up("lo", n.Service, 32)
+	}
 	if n.LAN.IsValid() {
 		w.ip = append(w.ip, "link add br-lan type bridge")
 		for _, host := range n.lab.Nodes {
