@@ -27,12 +27,15 @@ func measureCommands() []*cli.Command {
 		{
 			Name: "bench", ArgsUsage: "[NAME...]", Usage: "measure the agent against its targets; exit 0 only if all are met",
 			Description: "Benchmarks (default: all):\n" + bench.List(), Category: category, Before: arguments(0, math.MaxInt),
+			Flags: []cli.Flag{
+				&cli.StringFlag{Name: "data", Value: "../shared/data", Usage: "`FOLDER` with leipzig.json and ninux-roma.netjson.json"},
+			},
 			Action: func(c *cli.Context) error {
 				programs, err := enterSandbox(c)
 				if err != nil {
 					return err
 				}
-				return bench.Run(os.Stdout, programs, c.Args().Slice())
+				return bench.Run(os.Stdout, bench.Options{Programs: programs, Data: c.String("data")}, c.Args().Slice())
 			},
 		},
 	}

@@ -2,6 +2,7 @@
 package bench
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -21,9 +22,16 @@ const (
 // patience is how long a benchmark waits for any one thing before it gives up.
 const patience = 30 * time.Second
 
+// Options are what the benchmarks need to be told.
+type Options struct {
+	Programs lab.Programs
+	// Data is the folder with the topologies of real meshes.
+	Data string
+}
+
 type benchmark struct {
 	name, summary string
-	measure       func(lab.Programs) ([]figure, error)
+	measure       func(Options) ([]figure, error)
 }
 
 // benchmarks is the table that a new benchmark joins.
@@ -51,7 +59,17 @@ type figure struct {
 	name    string
 	unit    string
 	target  float64
+	floor   bool   // the target is the least that a sample may be
+	remark  string // takes the place of a target and a verdict
 	samples []float64
+}
+
+// noTarget is the remark of a figure that is only reported.
+const noTarget = "-"
+
+func median(samples []float64) float64 {
+	sorted, n := slices.Sorted(slices.Values(samples)), len(samples)
+	return (sorted[(n-1)/2] + sorted[n/2]) / 2
 }
 
 func milliseconds(d time.Duration) float64 { return float64(d) / float64(time.Millisecond) }
@@ -64,31 +82,36 @@ func timing(name string, target time.Duration, samples []time.Duration) figure {
 	return f
 }
 
-const rowFormat = "%-44s %7v %11s %11s %11s  %s\n"
+const rowFormat = "%-44s %7v %12s %12s %12s  %s\n"
 
 // row returns the figure's line in the table, and whether it meets its target.
 func (f figure) row() (string, bool) {
 	n := len(f.samples)
 	if n == 0 {
-		return fmt.Sprintf(rowFormat, f.name, 0, "", "", "", "MISSED"), false
-	}
-	sorted := slices.Sorted(slices.Values(f.samples))
-	median, worst := (sorted[(n-1)/2]+sorted[n/2])/2, sorted[n-1]
-	result := "ok"
-	if worst > f.target {
-		result = "MISSED"
+		return fmt.Sprintf(rowFormat, f.name, 0, "", "", "", cmp.Or(f.remark, "MISSED")), f.remark != ""
 	}
 	show := func(v float64) string { return strings.TrimSpace(fmt.Sprintf("%.1f %s", v, f.unit)) }
-	return fmt.Sprintf(rowFormat, f.name, n, show(median), show(worst), show(f.target), result), worst <= f.target
+	worst := slices.Max(f.samples)
+	met, target, result := worst <= f.target, show(f.target), "ok"
+	if f.floor {
+		worst = slices.Min(f.samples)
+		met, target = worst >= f.target, ">= "+target
+	}
+	if f.remark != "" {
+		met, target, result = true, "", f.remark
+	} else if !met {
+		result = "MISSED"
+	}
+	return fmt.Sprintf(rowFormat, f.name, n, show(median(f.samples)), show(worst), target, result), met
 }
 
 // Run runs the named benchmarks, or all, and prints a table to w as it goes. It fails if a
 // measurement does or a target is missed. It must be called inside a sandbox.
-func Run(w io.Writer, programs lab.Programs, names []string) error {
-	return run(w, programs, benchmarks(), names)
+func Run(w io.Writer, o Options, names []string) error {
+	return run(w, o, benchmarks(), names)
 }
 
-func run(w io.Writer, programs lab.Programs, all []benchmark, names []string) error {
+func run(w io.Writer, o Options, all []benchmark, names []string) error {
 	for _, name := range names {
 		if !slices.ContainsFunc(all, func(b benchmark) bool { return b.name == name }) {
 			return fmt.Errorf("there is no benchmark %q; there are:\n%s", name, List())
@@ -100,7 +123,7 @@ func run(w io.Writer, programs lab.Programs, all []benchmark, names []string) er
 		if len(names) > 0 && !slices.Contains(names, b.name) {
 			continue
 		}
-		figures, err := b.measure(programs)
+		figures, err := b.measure(o)
 		if err != nil {
 			failures = append(failures, fmt.Errorf("%s: %w", b.name, err))
 			continue

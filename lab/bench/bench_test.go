@@ -6,13 +6,11 @@ import (
 	"os/exec"
 	"strings"
 	"testing"
-
-	"o2o/lab"
 )
 
 func TestTheWorstSampleDecides(t *testing.T) {
 	fixed := func(name string, err error, samples ...float64) benchmark {
-		return benchmark{name: name, measure: func(lab.Programs) ([]figure, error) {
+		return benchmark{name: name, measure: func(Options) ([]figure, error) {
 			return []figure{{name: name, unit: "ms", target: 10, samples: samples}}, err
 		}}
 	}
@@ -27,7 +25,7 @@ func TestTheWorstSampleDecides(t *testing.T) {
 		{"misspelt", "", `no benchmark "misspelt"`},
 	} {
 		var out strings.Builder
-		err := run(&out, lab.Programs{}, all, []string{c.name})
+		err := run(&out, Options{}, all, []string{c.name})
 		if table := strings.Join(strings.Fields(out.String()), " "); !strings.HasSuffix(table, c.row) {
 			t.Errorf("%s: the table is %q, want it to end in %q", c.name, table, c.row)
 		}

@@ -11,15 +11,15 @@ import (
 	"o2o/lab"
 )
 
-func closed(programs lab.Programs) ([]figure, error) {
-	samples, err := sample(programs, lab.Legacy, 10, func(r *rig, _ int) (time.Duration, error) {
+func closed(o Options) ([]figure, error) {
+	samples, err := sample(o.Programs, lab.Legacy, 10, func(r *rig, _ int) (time.Duration, error) {
 		return r.flip(r.controller.Kill, lab.Emergency)
 	})
 	return []figure{timing("Emergency after a closed connection", 100*time.Millisecond, samples)}, err
 }
 
-func silence(programs lab.Programs) ([]figure, error) {
-	samples, err := sample(programs, lab.Legacy, 5, func(r *rig, i int) (time.Duration, error) {
+func silence(o Options) ([]figure, error) {
+	samples, err := sample(o.Programs, lab.Legacy, 5, func(r *rig, i int) (time.Duration, error) {
 		// The first freeze comes just after the controller's last message, which is the worst case.
 		// The others spread over the probe interval.
 		time.Sleep(time.Duration(i) * 220 * time.Millisecond)
@@ -28,11 +28,11 @@ func silence(programs lab.Programs) ([]figure, error) {
 	return []figure{timing("Emergency after silence", deadAfter+200*time.Millisecond, samples)}, err
 }
 
-func comeback(programs lab.Programs) ([]figure, error) {
+func comeback(o Options) ([]figure, error) {
 	// An agent that backs off its retries is slowest after a long outage.
 	outages := []time.Duration{0, 300 * time.Millisecond, 1100 * time.Millisecond, 3500 * time.Millisecond, 8700 * time.Millisecond}
 	after := func(fail, mend func(*lab.Process) error) ([]time.Duration, error) {
-		return sample(programs, lab.Legacy, len(outages), func(r *rig, i int) (time.Duration, error) {
+		return sample(o.Programs, lab.Legacy, len(outages), func(r *rig, i int) (time.Duration, error) {
 			if _, err := r.flip(func() error { return fail(r.controller) }, lab.Emergency); err != nil {
 				return 0, err
 			}
@@ -51,7 +51,7 @@ func comeback(programs lab.Programs) ([]figure, error) {
 	}, err
 }
 
-func heldPacket(programs lab.Programs) ([]figure, error) {
+func heldPacket(o Options) ([]figure, error) {
 	measure := func(r *rig, _ int) (time.Duration, error) {
 		if err := r.controller.Freeze(); err != nil {
 			return 0, err
@@ -62,12 +62,12 @@ func heldPacket(programs lab.Programs) ([]figure, error) {
 		}
 		return took, err
 	}
-	one, err := sample(programs, lab.Legacy, 10, measure)
+	one, err := sample(o.Programs, lab.Legacy, 10, measure)
 	if err != nil {
 		return nil, err
 	}
 	// Each router holds the packet in turn, since none knows what the one before has found out.
-	three, err := sample(programs, lab.Hybrid, 5, measure)
+	three, err := sample(o.Programs, lab.Hybrid, 5, measure)
 	return []figure{
 		timing("First packet under a frozen controller", hold+100*time.Millisecond, one),
 		timing("The same through three hybrid routers", 3*hold+100*time.Millisecond, three),

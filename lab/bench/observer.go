@@ -37,16 +37,15 @@ func observe(socket string) (*observer, error) {
 
 func (o *observer) close() error { return o.conn.Close() }
 
-// rules returns the selected rules as sorted text, without their counters.
-func (o *observer) rules(which openflow.FlowStatsRequest) ([]string, error) {
-	if err := errors.Join(o.conn.SetDeadline(time.Now().Add(patience)), openflow.Write(o.conn, 1, which)); err != nil {
-		return nil, err
+// ask sends a request, and gives each part of the reply to read.
+func (o *observer) ask(request openflow.Message, read func(openflow.Multipart) error) error {
+	if err := errors.Join(o.conn.SetDeadline(time.Now().Add(patience)), openflow.Write(o.conn, 1, request)); err != nil {
+		return err
 	}
-	var rules []string
 	for {
 		frame, err := openflow.ReadFrame(o.in)
 		if err != nil {
-			return nil, err
+			return err
 		}
 		message, err := openflow.Decode(frame)
 		switch m := message.(type) {
@@ -55,20 +54,27 @@ func (o *observer) rules(which openflow.FlowStatsRequest) ([]string, error) {
 		case openflow.Error:
 			err = m.Fault
 		case openflow.Multipart:
-			var flows []openflow.FlowStats
-			flows, err = m.Flows()
-			for _, f := range flows {
-				rules = append(rules, fmt.Sprint(f.Match, " ", f.Does()))
-			}
-			if !m.More {
-				slices.Sort(rules)
-				return rules, err
+			if err = read(m); !m.More {
+				return err
 			}
 		}
 		if err != nil {
-			return nil, err
+			return err
 		}
 	}
+}
+
+// rules returns the selected rules as sorted text, without their counters.
+func (o *observer) rules(which openflow.FlowStatsRequest) (rules []string, err error) {
+	err = o.ask(which, func(m openflow.Multipart) error {
+		flows, err := m.Flows()
+		for _, f := range flows {
+			rules = append(rules, fmt.Sprint(f.Match, " ", f.Does()))
+		}
+		return err
+	})
+	slices.Sort(rules)
+	return rules, err
 }
 
 // timeChange returns the time from the start of cause until the selected rules are seen to differ.

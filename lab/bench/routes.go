@@ -25,11 +25,11 @@ func route(i int) netip.Prefix {
 }
 
 // routes watches an agent that has 1,000 routes, a controller and traffic, and changes a route each second.
-func routes(programs lab.Programs) ([]figure, error) {
+func routes(o Options) ([]figure, error) {
 	var changes []time.Duration
 	memory := figure{name: "Resident memory at 1,000 routes", unit: "MB", target: 20}
 	forks := figure{name: "Forks in a second of steady state"}
-	err := withRig(programs, lab.Legacy, func(r *rig) error {
+	err := withRig(o.Programs, lab.Legacy, func(r *rig) error {
 		if err := r.loadRoutes(); err != nil {
 			return err
 		}
