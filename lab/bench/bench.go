@@ -42,6 +42,11 @@ func benchmarks() []benchmark {
 		{"hold", "a new flow's first packet under a frozen controller", heldPacket},
 		{"return", "SDN mode after the controller's first return", comeback},
 		{"routes", "at 1,000 routes: a change's way to the switch, memory and forks", routes},
+		{"scale", "up to 19,900 routes: loading, one change, peak memory and idle CPU", scale},
+		{"overflow", "more routes than the SRAM holds", overflow},
+		{"transit", "TCP through SRAM, through the kernel pass-through and with no OVS", transit},
+		{"leipzig", "Freifunk Leipzig, half hybrid, from --data", realMesh("Leipzig", "leipzig.json")},
+		{"ninux", "Ninux Roma, half hybrid, from --data", realMesh("Ninux", "ninux-roma.netjson.json")},
 	}
 }
 
