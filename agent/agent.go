@@ -31,19 +31,31 @@ type Options struct {
 // Run runs the agent until ctx ends, and leaves a plain OLSR router. It fails
 // only if it cannot open the status socket; all else it waits for.
 func Run(ctx context.Context, cfg config.Config, opts Options) error {
-	for ctx.Err() == nil {
+	server, err := status.Listen(cfg.Socket)
+	if err != nil {
+		return err
+	}
+	for {
 		a := newAgent(cfg, opts)
-		if err := a.run(ctx); err != nil {
+		if a.run(ctx, server); ctx.Err() != nil {
+			return nil
+		}
+		if server, err = status.Listen(a.next.Socket); err == nil {
+			cfg = a.next
+			continue
+		}
+		opts.Log.Errorf("the new configuration is refused, and the old one stays: %v", err)
+		cfg = a.cfg
+		if server, err = status.Listen(cfg.Socket); err != nil {
 			return err
 		}
-		cfg = a.cfg
 	}
-	return nil
 }
 
 type agent struct {
 	Options
 	cfg   config.Config
+	next  config.Config // one that needs a new agent
 	dirty chan struct{} // capacity 1, so that a burst of events costs one pass
 
 	watcher  *olsr.Watcher
@@ -93,12 +105,8 @@ func (a *agent) passAt(t time.Time) time.Time {
 
 func (a *agent) passIn(d time.Duration) time.Time { return a.passAt(time.Now().Add(d)) }
 
-// run returns when ctx ends, or with a.cfg changed in a way that needs a new agent.
-func (a *agent) run(ctx context.Context) error {
-	server, err := status.Listen(a.cfg.Socket)
-	if err != nil {
-		return err
-	}
+// run returns when ctx ends, or with a configuration in a.next.
+func (a *agent) run(ctx context.Context, server *status.Server) {
 	a.reports.publish(a.status())
 	ctx, cancel := context.WithCancel(ctx)
 	var tasks sync.WaitGroup
@@ -115,10 +123,10 @@ func (a *agent) run(ctx context.Context) error {
 		var asker chan<- status.Status
 		select {
 		case <-ctx.Done():
-			return nil
+			return
 		case cfg := <-a.Reloads:
 			if !a.reload(cfg) {
-				return nil
+				return
 			}
 		case asker = <-a.reports.requests:
 			a.traffic.checkAt = time.Time{}
@@ -163,12 +171,14 @@ func (a *agent) reload(cfg config.Config) bool {
 		a.Log.Info("the configuration is unchanged")
 		return true
 	}
+	if cfg.Bridge != old.Bridge || cfg.Datapath != old.Datapath || cfg.OVSRunDir != old.OVSRunDir || cfg.Socket != old.Socket {
+		a.Log.Info("starting again, for the new configuration")
+		a.next = cfg
+		return false
+	}
 	a.cfg = cfg
 	a.Log.SetLevel(cfg.LogLevel)
 	a.Log.Info("the configuration was reloaded")
-	if cfg.Bridge != old.Bridge || cfg.Datapath != old.Datapath || cfg.OVSRunDir != old.OVSRunDir || cfg.Socket != old.Socket {
-		return false
-	}
 	if cfg.TLS != old.TLS {
 		a.abandon("was hung up on, because option tls changed")
 	}

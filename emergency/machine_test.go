@@ -185,8 +185,8 @@ func TestFlappingIsHeldOffLongerEachTime(t *testing.T) {
 			t.Fatalf("back after %s, want %s", took, holdOff)
 		}
 	}
-	for _, seconds := range []time.Duration{0, 1, 2, 4, 8, 16, 32, 64, 64} {
-		flap(seconds * time.Second)
+	for _, seconds := range []int{0, 1, 2, 4, 8, 16, 32, 64, 64} {
+		flap(time.Duration(seconds) * time.Second)
 	}
 	w.wait(stableAfter)
 	flap(0)

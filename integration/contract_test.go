@@ -16,8 +16,9 @@ import (
 )
 
 func TestControllerSeesOneTable(t *testing.T) {
-	f := startFork(t, map[string]string{"tcam_size": "1500"})
-	p := f.connect()
+	f := startFork(t, nil)
+	labtest.Run(t, f.source, "nft", "add table ip t; add chain ip t c { type filter hook input priority 0; }; add rule ip t c tcp dport 6653 ip dscp != cs6 drop")
+	p := f.connect() // so the channel is marked as network control
 	if got := p.features; got.DatapathID != 0x0a000002 || got.Tables != 1 {
 		t.Errorf("features are %+v", got)
 	}
@@ -49,7 +50,14 @@ func TestControllerSeesOneTable(t *testing.T) {
 		}
 	}
 	p.do(of.FlowMod{Command: of.FlowDelete, Table: of.TableAll, Filter: of.Using(of.PortNormal, of.GroupAny)})
+	if got := p.flows(); len(got) != 0 {
+		t.Errorf("a delete by output port left %+v", got)
+	}
+}
 
+func TestStatisticsAreThoseOfOneTable(t *testing.T) {
+	f := startFork(t, map[string]string{"tcam_size": "1500"})
+	p := f.connect()
 	// Enough for a reply in several parts, sent without waiting.
 	var many []of.Message
 	for i := range 1400 {

@@ -77,6 +77,11 @@ func TestAgentSaysWhatItWaitsFor(t *testing.T) {
 
 	labtest.Run(t, a, "ip", "addr", "flush", "dev", "wlan0")
 	waitWarning(t, a, "Waiting for an IPv4 address on mesh0")
+
+	t.Log("and is handed back if the address comes later, as it may at boot")
+	labtest.Run(t, a, "ip", "addr", "add", "10.0.0.1/16", "dev", "wlan0")
+	labtest.Must(t, a.WaitReach(b.Addr(), labtest.Patience))
+	labtest.Run(t, a, "ip", "addr", "flush", "dev", "wlan0")
 	labtest.Must(t, a.AddAddresses())
 	waitStatus(t, a, "no warning", func(s status.Status) bool { return len(s.Warnings) == 0 && s.Radios[0].State == status.RadioUp })
 	labtest.Must(t, a.WaitReach(b.Addr(), labtest.Patience))
@@ -156,6 +161,11 @@ func TestReload(t *testing.T) {
 	labtest.Must(t, f.router.Configure(map[string]string{"socket": filepath.Join(f.router.Dir, "other.sock")}))
 	hangUp("stopped")
 	f.connect()
+
+	t.Log("a socket that cannot be made does not end the agent")
+	labtest.Must(t, f.router.Configure(map[string]string{"socket": f.router.ConfigPath()}))
+	hangUp("is not a socket")
+	acceptPeer(t, f.listener)
 	labtest.Must(t, ping.Stop().Err())
 }
 

@@ -15,7 +15,9 @@ import (
 )
 
 func verdictOn(n *lab.Node, up bool) func(of.Neighbours) bool {
-	return func(list of.Neighbours) bool { return slices.Contains(list, of.Neighbour{Addr: n.Addr(), Port: 1, Up: up}) }
+	return func(list of.Neighbours) bool {
+		return slices.Contains(list, of.Neighbour{Addr: n.Addr(), Port: 1, Up: up})
+	}
 }
 
 func TestOSKenExampleSteers(t *testing.T) {

@@ -16,7 +16,8 @@ func TestRouteSetFollowsTheKernel(t *testing.T) {
 		set, dumps := newRouteSet(nil), 0
 		for range 200 {
 			r := Route{Dst: netip.PrefixFrom(netip.AddrFrom4([4]byte{10, byte(rng.IntN(40))}), 16+rng.IntN(2)), Table: rng.Uint32N(2), Link: rng.Int32N(99)}
-			i, followed := slices.IndexFunc(kernel, func(k Route) bool { return k.key() == r.key() }), false
+			i := slices.IndexFunc(kernel, func(k Route) bool { return k.key() == r.key() })
+			var followed bool
 			switch op := rng.IntN(10); {
 			case op < 3 && len(kernel) > 0:
 				i = rng.IntN(len(kernel))

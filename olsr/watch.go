@@ -101,7 +101,7 @@ func (w *Watcher) follow(ctx context.Context) error {
 		messages, from, err := events.Receive()
 		switch {
 		case ctx.Err() != nil:
-			return nil //nolint:nilerr // the error is our own closing of the socket
+			return nil
 		case errors.Is(err, unix.ENOBUFS):
 			w.log.Debug("netlink overflowed; reading all routes again")
 			return nil

@@ -38,7 +38,7 @@ type Pair struct {
 	Index int
 	MAC   string
 	MTU   int
-	// Attach is false while taking the radio from the kernel would cut the router off.
+	// Attach is false while having the radio in the bridge would cut the router off.
 	Attach bool
 }
 
@@ -57,7 +57,7 @@ func (b Bridge) Ensure(ctx context.Context, l Layout) error {
 
 	for _, p := range l.Pairs {
 		if p.Attach && l.Datapath == userspace {
-			if err := silence(p.Device); err != nil {
+			if err := silence(p.Device, true); err != nil {
 				return err
 			}
 		}
@@ -109,7 +109,9 @@ func (b Bridge) release(ctx context.Context, l Layout) error {
 	tools := b.client(ctx).VSwitch
 	for _, port := range slices.Concat(ours, elsewhere) {
 		i := slices.IndexFunc(l.Pairs, func(p Pair) bool { return port == p.Device || port == p.Interface })
-		stale := i < 0 || port == l.Pairs[i].Device && l.Datapath == userspace && recreated(port)
+		isRadio := i >= 0 && port == l.Pairs[i].Device && l.Pairs[i].Index != 0
+		handBack := isRadio && !l.Pairs[i].Attach
+		stale := i < 0 || handBack || isRadio && l.Datapath == userspace && recreated(port)
 		if slices.Contains(elsewhere, port) { // the bridge was renamed in the configuration
 			stale = i >= 0
 		}
@@ -119,6 +121,9 @@ func (b Bridge) release(ctx context.Context, l Layout) error {
 		bridge, err := tools.PortToBridge(port)
 		if err == nil {
 			err = tools.DeletePort(bridge, port)
+		}
+		if err == nil && handBack && l.Datapath == userspace {
+			err = silence(port, false)
 		}
 		if err != nil {
 			return fmt.Errorf("remove port %s: %w", port, err)
@@ -181,23 +186,27 @@ func (b Bridge) addPairs(ctx context.Context, t *transaction, l Layout) error {
 	return nil
 }
 
-// silence stops the kernel from acting on a radio's frames. On the userspace
-// datapath it still sees them, and would forward and answer a second time.
-func silence(device string) error {
+// silence stops the kernel from acting on a radio's frames, or lets it again. On
+// the userspace datapath it still sees them, and would forward and answer a second time.
+func silence(device string, silent bool) error {
+	setARP, value := netlink.LinkSetARPOn, []byte("0")
+	if silent {
+		setARP, value = netlink.LinkSetARPOff, []byte("1")
+	}
 	link, err := netlink.LinkByName(device)
 	if err == nil {
-		err = netlink.LinkSetARPOff(link)
+		err = setARP(link)
 	}
 	if err == nil { // with no address on the device, this drops all IPv4
-		err = os.WriteFile("/proc/sys/net/ipv4/conf/"+device+"/rp_filter", []byte("1"), 0)
+		err = os.WriteFile("/proc/sys/net/ipv4/conf/"+device+"/rp_filter", value, 0)
 	}
 	if err == nil {
-		if err = os.WriteFile("/proc/sys/net/ipv6/conf/"+device+"/disable_ipv6", []byte("1"), 0); os.IsNotExist(err) {
+		if err = os.WriteFile("/proc/sys/net/ipv6/conf/"+device+"/disable_ipv6", value, 0); os.IsNotExist(err) {
 			err = nil // a kernel without IPv6
 		}
 	}
 	if err != nil {
-		return fmt.Errorf("keep the kernel off %s: %w", device, err)
+		return fmt.Errorf("set what the kernel does with %s: %w", device, err)
 	}
 	return nil
 }

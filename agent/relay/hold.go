@@ -6,6 +6,8 @@ import (
 	"slices"
 	"time"
 
+	"golang.org/x/time/rate"
+
 	of "o2o/ovs/openflow"
 )
 
@@ -26,9 +28,7 @@ type holds struct {
 	bytes int
 	late  []late // oldest first
 	timer *time.Timer
-
-	tokens   float64
-	refilled time.Time
+	pace  *rate.Limiter
 }
 
 type held struct {
@@ -46,15 +46,12 @@ type late struct {
 
 var hashSeed = maphash.MakeSeed()
 
-// admit applies the limits: rate a second, in bursts of as many, and maxHeldBytes.
-func (h *holds) admit(size, rate int, now time.Time) bool {
-	h.tokens = min(h.tokens+now.Sub(h.refilled).Seconds()*float64(rate), float64(rate))
-	h.refilled = now
-	if h.tokens < 1 || h.bytes+size > maxHeldBytes {
-		return false
+// admit applies the limits: perSecond, in bursts of as many, and maxHeldBytes.
+func (h *holds) admit(size, perSecond int, now time.Time) bool {
+	if h.pace == nil || h.pace.Burst() != perSecond {
+		h.pace = rate.NewLimiter(rate.Limit(perSecond), perSecond)
 	}
-	h.tokens--
-	return true
+	return h.bytes+size <= maxHeldBytes && h.pace.AllowN(now, 1)
 }
 
 func (h *holds) add(p of.PacketIn, echo uint32, deadline time.Time) {

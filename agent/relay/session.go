@@ -6,8 +6,13 @@ import (
 	"slices"
 	"time"
 
+	"golang.org/x/time/rate"
+
 	of "o2o/ovs/openflow"
 )
+
+// maxMessageRate, a second, is how fast a controller is read. TCP holds back the rest.
+const maxMessageRate = 10_000
 
 // A controller may leave this much unread: a dump of a full TCAM, and then some.
 const backlogBase, backlogPerRule = 1 << 20, 256
@@ -158,7 +163,8 @@ func (s *Session) echoed(xid uint32, now time.Time) {
 }
 
 func (s *Session) read() {
-	for {
+	for pace := rate.NewLimiter(maxMessageRate, maxMessageRate); ; {
+		time.Sleep(pace.Reserve().Delay())
 		f, err := of.ReadFrame(s.line.r)
 		if err != nil {
 			defer s.lock()()

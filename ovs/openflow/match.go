@@ -15,25 +15,25 @@ const (
 
 // The standard fields that o2o uses.
 const (
-	FieldInPort   = classBasic | 0
-	FieldMetadata = classBasic | 2
-	FieldEthDst   = classBasic | 3
-	FieldEthSrc   = classBasic | 4
-	FieldEthType  = classBasic | 5
-	FieldVLAN     = classBasic | 6
-	FieldIPProto  = classBasic | 10
-	FieldIPv4Src  = classBasic | 11
-	FieldIPv4Dst  = classBasic | 12
-	FieldTCPSrc   = classBasic | 13
-	FieldTCPDst   = classBasic | 14
-	FieldUDPDst   = classBasic | 16
+	FieldInPort   = classBasic + 0
+	FieldMetadata = classBasic + 2
+	FieldEthDst   = classBasic + 3
+	FieldEthSrc   = classBasic + 4
+	FieldEthType  = classBasic + 5
+	FieldVLAN     = classBasic + 6
+	FieldIPProto  = classBasic + 10
+	FieldIPv4Src  = classBasic + 11
+	FieldIPv4Dst  = classBasic + 12
+	FieldTCPSrc   = classBasic + 13
+	FieldTCPDst   = classBasic + 14
+	FieldUDPDst   = classBasic + 16
 )
 
 // Open vSwitch's own fields.
 const (
 	FieldNXInPort FieldID = 0             // 16 bits wide; unlike FieldInPort it can be set to 0
-	FieldReg0             = classNXM1 | 0 // the first of eight 32-bit registers, which follow in order
-	FieldTTL              = classNXM1 | 29
+	FieldReg0             = classNXM1 + 0 // the first of eight 32-bit registers, which follow in order
+	FieldTTL              = classNXM1 + 29
 )
 
 // EthTypeIPv4 is the value of FieldEthType that every IPv4 field requires.
