@@ -24,6 +24,8 @@ const checkEvery = time.Second
 type Options struct {
 	Version string
 	Log     *logrus.Logger
+	// StartOVS, if set, is a program that starts Open vSwitch's daemons. It is run when one has been killed.
+	StartOVS string
 	// Reloads brings configurations to switch to.
 	Reloads <-chan config.Config
 }
@@ -113,6 +115,9 @@ func (a *agent) run(ctx context.Context, server *status.Server) {
 	tasks.Go(func() { a.watcher.Run(ctx) })
 	tasks.Go(func() { a.resolver.Run(ctx) })
 	tasks.Go(func() { server.Serve(ctx, a.reports.ask) })
+	if target := a.ovs(); a.StartOVS != "" {
+		tasks.Go(func() { revive(ctx, a.Log, target, a.StartOVS) })
+	}
 	defer tasks.Wait()
 	defer cancel()
 	defer a.leave()

@@ -11,6 +11,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"o2o/agent/status"
 	"o2o/lab"
@@ -222,5 +223,24 @@ func TestOLSRSeesARadioGoOff(t *testing.T) {
 		waitUp(false)
 		labtest.Must(t, mend())
 		waitUp(true)
+	}
+}
+
+func TestAgentRevivesAKilledSwitch(t *testing.T) {
+	f := startFork(t, nil)
+	r, script := f.router, filepath.Join(t.TempDir(), "start-ovs")
+	labtest.Must(t, os.WriteFile(script, []byte("#!/bin/sh\nexec ovs-vswitchd --disable-system --pidfile --detach\n"), 0o700))
+	labtest.Must(t, r.Agent.Stop())
+	agent, err := r.Start("o2o", "run", "--config", r.ConfigPath(), "--start-ovs", script)
+	labtest.Must(t, err)
+	f.connect()
+	labtest.Must(t, r.Switch.Kill())
+	f.connect()
+	f.waitWay(f.source, farAddr, f.near)
+
+	labtest.Run(t, r, "ovs-appctl", "exit")
+	waitWarning(t, r, "Waiting for Open vSwitch")
+	if _, err := r.WaitMode(lab.SDN, 2*time.Second); err == nil || strings.Count(agent.Log(), "has died") != 1 {
+		t.Errorf("a switch that was stopped on purpose was started:\n%s", agent.Log())
 	}
 }

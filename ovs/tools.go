@@ -7,7 +7,10 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
+	"path/filepath"
+	"strconv"
 	"strings"
+	"syscall"
 	"time"
 
 	vswitch "github.com/digitalocean/go-openvswitch/ovs"
@@ -48,4 +51,16 @@ func (b Bridge) VSCtl(ctx context.Context, args ...string) (string, error) {
 // client gives the library our runner: its own has no deadline, and can leave zombies.
 func (b Bridge) client(ctx context.Context) *vswitch.Client {
 	return vswitch.New(vswitch.Exec(func(tool string, args ...string) ([]byte, error) { return b.run(ctx, tool, args...) }))
+}
+
+// Killed names a daemon that is gone and has left its pidfile, as one that was
+// stopped on purpose does not. It returns "" if there is none.
+func (b Bridge) Killed() string {
+	for _, daemon := range [...]string{"ovs-vswitchd", "ovsdb-server"} {
+		text, _ := os.ReadFile(filepath.Join(b.RunDir, daemon+".pid"))
+		if pid, _ := strconv.Atoi(string(bytes.TrimSpace(text))); pid > 0 && errors.Is(syscall.Kill(pid, 0), syscall.ESRCH) {
+			return daemon
+		}
+	}
+	return ""
 }

@@ -17,7 +17,11 @@ func runCommand() *cli.Command {
 		Usage: "run the agent in the foreground",
 		Description: "SIGHUP reloads the configuration; a faulty one is refused and the old one stays.\n" +
 			"SIGTERM leaves a plain OLSR router.",
-		Flags: []cli.Flag{configFlag(), &cli.BoolFlag{Name: "syslog", Usage: "log to the system log instead of standard error"}},
+		Flags: []cli.Flag{
+			configFlag(),
+			&cli.BoolFlag{Name: "syslog", Usage: "log to the system log instead of standard error"},
+			&cli.StringFlag{Name: "start-ovs", Usage: "run `PROGRAM` when ovs-vswitchd or ovsdb-server has been killed", TakesFile: true},
+		},
 		Action: func(c *cli.Context) error {
 			hangups := make(chan os.Signal, 1)
 			signal.Notify(hangups, syscall.SIGHUP)
@@ -36,7 +40,7 @@ func runCommand() *cli.Command {
 					}
 				}
 			}()
-			return agent.Run(c.Context, cfg, agent.Options{Version: version, Log: log, Reloads: reloads})
+			return agent.Run(c.Context, cfg, agent.Options{Version: version, Log: log, StartOVS: c.String("start-ovs"), Reloads: reloads})
 		},
 	}
 }
