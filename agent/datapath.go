@@ -2,6 +2,7 @@ package agent
 
 import (
 	"context"
+	"math/rand/v2"
 	"net/netip"
 	"reflect"
 	"slices"
@@ -89,7 +90,7 @@ func (a *agent) connect(ctx context.Context) {
 }
 
 func (a *agent) dial() (*datapath, error) {
-	sw := &datapath{doubt: new(o2o.Wipe)}
+	sw := &datapath{doubt: new(o2o.Wipe), plan: o2o.Snapshot{Epoch: rand.Uint64N(1 << 62)}}
 	sw.portsChanged.Store(true)
 	var err error
 	// The relay comes first: rules left by an agent that was killed may be sending it packets.
@@ -172,7 +173,7 @@ func (a *agent) replan() {
 	}
 	sw.plan = o2o.Snapshot{
 		Pairs: len(a.cfg.Radios), Radios: radios, SRAM: sram, ControlSubnets: controlSubnets(a.cfg, radios),
-		GateOpen: a.gateOpen(), KernelTransit: a.cfg.KernelTransit, Controllers: slices.Clone(a.cfg.Discover),
+		Epoch: sw.plan.Epoch, Unwatched: a.control.tcam.keeping(), GateOpen: a.gateOpen(), KernelTransit: a.cfg.KernelTransit, Controllers: slices.Clone(a.cfg.Discover),
 	}
 	for _, c := range a.cfg.Controllers {
 		sw.plan.Controllers = append(sw.plan.Controllers, netip.PrefixFrom(c.Addr(), 32))
@@ -246,17 +247,19 @@ func (a *agent) check() error {
 	drifted, leased := sw.installed.Drifted(tables)
 	groupsGone := !slices.ContainsFunc(groups, func(g of.GroupStats) bool { return g.ID == o2o.GroupOLSR })
 	switch {
-	case drifted || groupsGone:
+	case groupsGone || !sw.plan.HasEpoch(hops):
+		a.Log.Warn("something else deleted or replaced the switch's rules; starting afresh")
+		// A new connection makes the controller install its own again.
+		a.abandon("was hung up on, because something else replaced the switch's rules")
+		sw.doubt, a.control.tcam = new(o2o.Wipe), tcam{littered: true}
+	case drifted:
 		a.Log.Warn("something else changed the switch's rules; installing them again")
 		sw.doubt = new(o2o.Rebuild)
-		if groupsGone || sw.tcamUsed == 0 { // a new connection makes the controller install its own
-			a.abandon("was hung up on, because something else deleted the switch's rules")
-		}
 	case !leased:
 		a.Log.Warn("the lease had ended, and the kernel was forwarding; renewing it")
 		sw.renewAt = time.Time{}
 	}
-	return nil
+	return a.checkForLoop()
 }
 
 // leave makes the router a plain one, losing no packet on the way.

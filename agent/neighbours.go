@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"o2o/agent/relay"
 	"o2o/o2o"
 	"o2o/olsr"
 	of "o2o/ovs/openflow"
@@ -74,8 +75,16 @@ func (t *traffic) countGroups(groups []of.GroupStats, now time.Time) {
 
 // wanted returns the hops to follow: the next hops of routes, and the neighbours
 // that the controller's rules name or that it named lately.
-func (t *traffic) wanted(plan o2o.Snapshot, named map[netip.Addr]time.Time, now time.Time) map[olsr.Hop]olsr.Use {
+func (t *traffic) wanted(plan o2o.Snapshot, session *relay.Session, now time.Time) map[olsr.Hop]olsr.Use {
 	steering := map[netip.Addr]olsr.Use{}
+	var named map[netip.Addr]time.Time
+	if session != nil {
+		var inGroups []netip.Addr
+		named, inGroups = session.Named()
+		for _, addr := range inGroups {
+			steering[addr] = olsr.Idle
+		}
+	}
 	for addr, u := range t.groups {
 		if now.Sub(u.last) < inUseFor {
 			steering[addr] = olsr.Steered
@@ -113,16 +122,12 @@ func (t *traffic) wanted(plan o2o.Snapshot, named map[netip.Addr]time.Time, now 
 
 // trackNeighbours fills in the plan's neighbours.
 func (a *agent) trackNeighbours() {
-	t, plan, session := &a.traffic, &a.sw.plan, a.control.session
-	var named map[netip.Addr]time.Time
-	if session != nil {
-		named = session.Named()
-	}
+	t, plan := &a.traffic, &a.sw.plan
 	links, ports := make([]olsr.Link, len(plan.Radios)), map[int]uint32{}
 	for i, r := range plan.Radios {
 		links[i], ports[r.Link.Index] = r.Link, r.Port
 	}
-	t.uses = t.wanted(*plan, named, time.Now())
+	t.uses = t.wanted(*plan, a.control.session, time.Now())
 	t.neighbours, t.arpErr = a.resolver.Track(links, t.uses, a.view.Neighbours)
 	for _, n := range t.neighbours {
 		if n.State == olsr.Up {

@@ -111,7 +111,7 @@ func (a *agent) status() status.Status {
 		s.Changes = append(s.Changes, status.Change(c))
 	}
 	if sw := a.sw; sw != nil && sw.plan.SRAM != nil {
-		s.TCAM.Used, s.TCAM.Kept, s.TCAM.KeptUntil = sw.tcamUsed, a.control.tcam.kept, a.control.tcam.keepUntil
+		s.TCAM.Used, s.TCAM.Kept, s.TCAM.KeptUntil = sw.tcamUsed, len(a.control.tcam.kept), a.control.tcam.keepUntil
 		s.SRAM.Used, s.PacketIn = sw.plan.SRAM.Len(), status.PacketIn(sw.relay.Counters())
 	}
 	s.Warnings = append([]string{}, slices.Concat(a.switchWarnings(), a.radioWarnings(), a.controlWarnings(s))...) // never null in JSON

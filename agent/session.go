@@ -192,11 +192,11 @@ func (a *agent) endSession() {
 	keep := state.Established && state.Extras&of.ExtraKeep != 0
 	c.tcam.littered = c.tcam.littered || state.Wrote || keep
 	if keep {
-		c.tcam.keepUntil, c.tcam.keepFrom = time.Now().Add(a.cfg.Grace), time.Time{}
+		c.tcam.keepUntil, c.tcam.kept = time.Now().Add(a.cfg.Grace), nil
 	}
 	a.wake()
 }
 
 func (a *agent) gateOpen() bool {
-	return a.control.machine.Latest().Mode == emergency.SDN || !a.control.tcam.keepUntil.IsZero()
+	return a.control.machine.Latest().Mode == emergency.SDN || a.control.tcam.keeping()
 }

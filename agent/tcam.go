@@ -14,30 +14,35 @@ import (
 type tcam struct {
 	// littered says that a session has ended and its rules are still there.
 	littered bool
-	// Rules that were marked to outlast their controller, and that date from
-	// before keepFrom, stay until keepUntil. That is zero when there are none.
-	keepFrom, keepUntil time.Time
-	kept                int
-	silent              []netip.Addr // the neighbours that were silent at the last sweep
+	// Rules that were marked to outlast their controller stay until keepUntil,
+	// which is zero when there are none.
+	keepUntil time.Time
+	kept      map[ruleID]bool // nil until the first sweep has chosen them
+	silent    []netip.Addr    // the neighbours that were silent at the last sweep
 }
+
+type ruleID struct {
+	priority uint16
+	cookie   uint64
+	match    string
+}
+
+func (t tcam) keeping() bool { return !t.keepUntil.IsZero() }
 
 var deleteMeters = of.MeterMod{Command: of.MeterDelete, ID: of.MeterAll}
 
 // tidyTCAM deletes what no controller answers for any longer.
 func (a *agent) tidyTCAM() error {
 	t, sw := &a.control.tcam, a.sw
-	keeping, silent := !t.keepUntil.IsZero(), a.traffic.silent()
+	keeping, silent := t.keeping(), a.traffic.silent()
 	switch {
 	case t.littered:
 		if err := a.dropGroupsAndMeters(); err != nil {
 			return err
 		}
-		if t.keepFrom.IsZero() {
-			t.keepFrom = time.Now()
-		}
 	case !keeping:
 		return nil
-	case !a.due(t.keepUntil) && slices.Equal(silent, t.silent) && sw.tcamUsed >= t.kept:
+	case !a.due(t.keepUntil) && slices.Equal(silent, t.silent) && sw.tcamUsed >= len(t.kept):
 		return nil
 	}
 	defer a.wake() // the gate may close now, or a controller be dialled
@@ -60,7 +65,7 @@ func (a *agent) dropGroupsAndMeters() error {
 	}
 	deletions := []of.Message{deleteMeters}
 	for _, g := range groups {
-		if g.ID != o2o.GroupOLSR && (relay.OwnGroup(g.ID) || g.Rules == 0 || a.control.tcam.keepUntil.IsZero()) {
+		if g.ID != o2o.GroupOLSR && (relay.OwnGroup(g.ID) || g.Rules == 0 || !a.control.tcam.keeping()) {
 			deletions = append(deletions, of.GroupMod{Command: of.GroupDelete, ID: g.ID})
 		}
 	}
@@ -70,30 +75,44 @@ func (a *agent) dropGroupsAndMeters() error {
 
 // sweep goes through the TCAM rule by rule, while some may be kept.
 func (a *agent) sweep(silent []netip.Addr) error {
-	const ageResolution = 2 * time.Millisecond
 	t, now := &a.control.tcam, time.Now()
 	rules, err := a.sw.conn.Flows(of.FlowStatsRequest{Table: o2o.TableTCAM})
 	if err != nil {
 		return err
 	}
 	var deletions []of.Message
-	t.kept = 0
+	kept := map[ruleID]bool{}
 	for _, r := range rules {
-		orphan := r.Age+ageResolution >= now.Sub(t.keepFrom)
+		id := ruleID{r.Priority, r.Cookie, r.Match.String()}
+		orphan := t.kept == nil || t.kept[id] // any other is a later controller's
 		switch {
 		case orphan && now.Before(t.keepUntil) && outlasts(r, silent):
-			t.kept++
+			kept[id] = true
 		case orphan || t.littered:
 			deletions = append(deletions, of.FlowMod{
 				Command: of.FlowDeleteStrict, Table: o2o.TableTCAM, Priority: r.Priority, Match: r.Match, Cookie: r.Cookie, CookieMask: ^uint64(0),
 			})
 		}
 	}
-	a.sw.tcamUsed, t.littered, t.silent = len(rules)-len(deletions), false, silent
-	if t.kept == 0 {
+	a.sw.tcamUsed, t.littered, t.silent, t.kept = len(rules)-len(deletions), false, silent, kept
+	if len(kept) == 0 {
 		*t = tcam{}
 	}
 	return a.sw.conn.Commit(slices.Values(deletions))
+}
+
+// checkForLoop gives the kept rules up if they make packets circle. That takes
+// only a router further on falling back to OLSR, and nobody else would mend it.
+func (a *agent) checkForLoop() error {
+	if !a.control.tcam.keeping() {
+		return nil
+	}
+	steer, err := a.sw.conn.Flows(of.FlowStatsRequest{Table: o2o.TableSteer})
+	if o2o.Looped(steer) {
+		a.Log.Warn("rules kept from the lost controller make packets loop; deleting them")
+		a.control.tcam.keepUntil = time.Now()
+	}
+	return err
 }
 
 // outlasts reports whether a rule may stay without its controller: it is marked,

@@ -68,13 +68,13 @@ func (o *Orders) at(t, now time.Time) bool {
 // A Machine is the state of one router. It starts in Emergency, and has at most
 // one master: the only controller that is given a session.
 type Machine struct {
-	settings Settings
-	records  map[netip.AddrPort]*record
-	master   *record // nil unless a session is open
-	masterAt time.Time
-	probedAt time.Time
-	look     look
-	changes  []Change
+	settings               Settings
+	records                map[netip.AddrPort]*record
+	master                 *record // nil unless a session is open
+	masterAt               time.Time
+	probedAt, unansweredAt time.Time // the latest probe, and the first since the master was heard
+	look                   look
+	changes                []Change
 }
 
 // New returns a machine that has yet to reach a controller.
@@ -138,7 +138,8 @@ func (m *Machine) Step(heard, now time.Time) Orders {
 		if o.at(m.masterAt.Add(s.DeadAfter), now) {
 			m.Lost(fmt.Sprintf("did not complete the handshake within %s", s.DeadAfter), now)
 		}
-	case o.at(heard.Add(s.DeadAfter), now):
+	// Silence counts only once it has been probed: the stall may have been our own.
+	case m.probedAt.After(heard) && o.at(m.unansweredAt.Add(s.DeadAfter-s.ProbeInterval), now):
 		m.Lost(fmt.Sprintf("was silent for %s", s.DeadAfter), now)
 	default:
 		retry, due := s.ProbeInterval/retriesPerInterval, heard.Add(s.ProbeInterval)
@@ -146,8 +147,11 @@ func (m *Machine) Step(heard, now time.Time) Orders {
 			due = m.probedAt.Add(retry)
 		}
 		if o.Probe = o.at(due, now); o.Probe {
+			if !m.probedAt.After(heard) {
+				m.unansweredAt = now
+			}
 			m.probedAt = now
-			o.at(now.Add(retry), now)
+			o.at(now.Add(min(retry, s.DeadAfter-s.ProbeInterval)), now)
 		}
 		m.lookAround(&o, now)
 	}

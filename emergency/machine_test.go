@@ -173,6 +173,15 @@ func TestSilenceEndsSDNAfterDeadAfter(t *testing.T) {
 	}
 }
 
+func TestOurOwnStallIsNotTheControllersSilence(t *testing.T) {
+	w := newWorld(t, false, alive)
+	w.want("SDN", time.Second, w.under(0))
+	w.now = w.now.Add(10 * time.Second)
+	if w.wait(time.Minute); len(w.Changes()) != 2 {
+		t.Errorf("%+v", w.Changes())
+	}
+}
+
 func TestFlappingIsHeldOffLongerEachTime(t *testing.T) {
 	w := newWorld(t, false, alive)
 	flap := func(holdOff time.Duration) {

@@ -127,6 +127,13 @@ func TestWhatReachesOutsideTheTableIsRefused(t *testing.T) {
 		}
 	}
 
+	twice := of.FlowMod{Instructions: []of.Instruction{of.Apply(of.Output(1)), of.Apply(of.Output(2))}}
+	if got := answer[of.Error](p, twice); !bytes.HasPrefix(got.Data, []byte("ONF\x00\x04\x0e")) {
+		t.Errorf("an experimenter's error is %v, %x", got.Fault, got.Data)
+	}
+	if got := p.ask(of.Raw{Type: of.TypeBarrierRequest}, of.TableMod{Table: 1}); len(got) != 2 || !reflect.DeepEqual(got[0], of.Raw{Type: of.TypeBarrierReply}) {
+		t.Errorf("a barrier was overtaken: %+v", got)
+	}
 	answer[of.Role](p, of.Role{Role: of.RoleSlave, Generation: 5})
 	if got := answer[of.Error](p, flow(1, nil)); got.Fault != of.FaultIsSlave {
 		t.Errorf("a slave's rule: %v", got.Fault)

@@ -244,3 +244,34 @@ func TestAgentRevivesAKilledSwitch(t *testing.T) {
 		t.Errorf("a switch that was stopped on purpose was started:\n%s", agent.Log())
 	}
 }
+
+func TestIdleConnectionsToTheSwitchLast(t *testing.T) {
+	f := startFork(t, map[string]string{"lease": "600"})
+	r := f.router
+	labtest.Must(t, r.Agent.Stop())
+	labtest.Must(t, r.Switch.Kill())
+	_, err := r.Start("ovs-vswitchd", "--disable-system", "--pidfile", "--enable-dummy") // which lets its clock be moved
+	labtest.Must(t, err)
+	labtest.Must(t, r.Agent.Start())
+	p := f.connect()
+	for range 30 { // five minutes, in which it probes each idle connection twice
+		labtest.Run(t, r, "ovs-appctl", "time/warp", "10000")
+		waitMaster(t, r, "10.0.0.1:6653")
+	}
+	p.do(flow(1, nil))
+}
+
+func TestRulesRestoredFromAnEarlierRunAreReplaced(t *testing.T) {
+	f := startFork(t, nil)
+	f.connect().do(flow(1, ipv4To(farLAN)))
+	saved := filepath.Join(t.TempDir(), "flows")
+	labtest.Must(t, os.WriteFile(saved, []byte(ofctl(t, f.router, "dump-flows", "--sort")), 0o600))
+	labtest.Must(t, f.router.Agent.Stop())
+	labtest.Must(t, f.router.Agent.Start())
+	p := f.connect()
+	ofctl(t, f.router, "replace-flows", saved) // as "ovs-ctl restart" does
+	p.waitEnded()
+	if got := f.connect().flows(); len(got) != 0 {
+		t.Errorf("the controller finds %+v", got)
+	}
+}

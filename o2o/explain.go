@@ -74,7 +74,7 @@ func Explain(trace string) Verdict {
 				decide(s.table, ruleEffect(s.actions))
 				before += "leaves it to OLSR; "
 			}
-		case tableSteer:
+		case TableSteer:
 			if s.priority != prioritySteer {
 				before = strings.TrimSuffix(before, "leaves it to OLSR; ") + "names a neighbour that is unknown, silent or on a smaller MTU; "
 			}

@@ -19,7 +19,7 @@ const (
 	TableTCAM
 	tableRoute
 	tableSRAM
-	tableSteer
+	TableSteer
 	TableNextHop
 	tableKernel
 	tableCount
@@ -34,10 +34,10 @@ var pipeline = [tableCount]struct {
 	tableEntry:    {"entry", []uint8{tableClassify, tableKernel}},
 	tableClassify: {"classify", []uint8{tableGate, tableRoute, tableKernel}},
 	tableGate:     {"gate", []uint8{TableTCAM, tableRoute, tableSRAM}},
-	TableTCAM:     {"tcam", []uint8{tableRoute, tableSteer}},
+	TableTCAM:     {"tcam", []uint8{tableRoute, TableSteer}},
 	tableRoute:    {"route", []uint8{tableSRAM, TableNextHop, tableKernel}},
 	tableSRAM:     {"sram", nil},
-	tableSteer:    {"steer", []uint8{tableRoute, TableNextHop}},
+	TableSteer:    {"steer", []uint8{tableRoute, TableNextHop}},
 	TableNextHop:  {"next hop", []uint8{tableKernel}},
 	tableKernel:   {"kernel", nil},
 }
@@ -72,7 +72,7 @@ func indirect(id uint32, actions ...of.Action) of.GroupMod {
 // all that is known of the neighbour is in the steer table, so a controller's
 // rules outlive any news of it.
 func NeighbourGroup(addr netip.Addr) of.GroupMod {
-	return indirect(of.NeighbourGroup(addr), set(regSteer, number(addr)), of.Resubmit(tableSteer))
+	return indirect(of.NeighbourGroup(addr), set(regSteer, number(addr)), of.Resubmit(TableSteer))
 }
 
 // MarkCopy is the action to put before a controller's actions when they both

@@ -17,7 +17,9 @@ type Snapshot struct {
 	ControlSubnets []netip.Prefix
 	Controllers    []netip.Prefix
 	GateOpen       bool
-	KernelTransit  bool // OLSR transit goes through the kernel and its firewall
+	Unwatched      bool   // the TCAM has rules that no controller would repair
+	Epoch          uint64 // tells this installation from an earlier one; see HasEpoch
+	KernelTransit  bool   // OLSR transit goes through the kernel and its firewall
 }
 
 // A Neighbour is a next hop with its MAC.
@@ -32,6 +34,7 @@ const (
 	prioritySource  = 300 // in route
 	priorityLooked  = 210 // in route
 	prioritySteer   = 100 // in steer
+	priorityLoop    = 400 // in steer
 	priorityNarrow  = 200 // in steer and next hop: the way out has a smaller MTU
 )
 
@@ -77,7 +80,10 @@ func (s Snapshot) classify() []of.FlowMod {
 		rule(tableClassify, 400, of.Match{isIPv4, of.FieldIPv4Dst.Is(1<<32 - 1)}, toKernel),
 		rule(tableClassify, 0, nil, toKernel), // frames for another MAC, among others
 	}
-	for _, r := range s.Radios {
+	for i, r := range s.Radios {
+		if i == 0 {
+			rules = append(rules, rule(tableClassify, 200, of.Match{inPort(of.PortController)}, of.Apply(r.setView()), of.Goto(tableGate)))
+		}
 		rules = append(append(rules, r.expiring(tableClassify, 400)...),
 			rule(tableClassify, 200, r.toUs(), of.Apply(r.setView()), of.Goto(tableGate)),
 			rule(tableClassify, 200, of.Match{inPort(InternalPort(r.Port))}, of.Apply(r.setView()), of.Goto(tableGate)))
@@ -170,22 +176,41 @@ func (s Snapshot) Steered() map[netip.Addr]Neighbour {
 	return chosen
 }
 
+// A steered packet with a TTL in this band is taken to be looping: it is above
+// what traceroute sends, and over twenty hops below what hosts start with. A
+// loop of up to twelve hops cannot skip it.
+const minLoopTTL, maxLoopTTL = 31, 42
+
+// Looped reports whether the rules of TableSteer have caught a looping packet.
+func Looped(steer []of.FlowStats) bool {
+	return slices.ContainsFunc(steer, func(f of.FlowStats) bool { return f.Priority == priorityLoop && f.Packets > 0 })
+}
+
+// HasEpoch reports whether the rules of TableNextHop are of this installation. A
+// restart of Open vSwitch by its own script puts back the rules from before it.
+func (s Snapshot) HasEpoch(nextHop []of.FlowStats) bool {
+	return slices.ContainsFunc(nextHop, func(f of.FlowStats) bool { return f.Priority == 0 && f.Cookie == s.Epoch })
+}
+
 func (s Snapshot) steer() []of.FlowMod {
 	fallBack := of.Resubmit(tableRoute)
-	rules, chosen := []of.FlowMod{rule(tableSteer, 0, nil, of.Apply(fallBack))}, s.Steered()
+	rules, chosen := []of.FlowMod{rule(TableSteer, 0, nil, of.Apply(fallBack))}, s.Steered()
+	for ttl := uint64(minLoopTTL); s.Unwatched && ttl <= maxLoopTTL; ttl++ {
+		rules = append(rules, rule(TableSteer, priorityLoop, of.Match{isIPv4, of.FieldTTL.Is(ttl)}, of.Apply(fallBack)))
+	}
 	for _, n := range s.Neighbours {
 		named := regSteer.Is(number(n.Addr))
-		rules = append(rules, rule(tableSteer, 300,
+		rules = append(rules, rule(TableSteer, 300,
 			of.Match{inPort(n.Port), of.FieldEthSrc.Is(macNumber(n.MAC)), named}, of.Apply(set(regBounced, 1), fallBack)))
 		if chosen[n.Addr] != n {
 			continue
 		}
 		for _, in := range s.wider(s.radio(n.Port)) {
 			rules = append(rules,
-				rule(tableSteer, priorityNarrow, of.Match{inPort(in.Port), named}, of.Apply(fallBack)),
-				rule(tableSteer, priorityNarrow, of.Match{inPort(InternalPort(in.Port)), named}, of.Apply(fallBack)))
+				rule(TableSteer, priorityNarrow, of.Match{inPort(in.Port), named}, of.Apply(fallBack)),
+				rule(TableSteer, priorityNarrow, of.Match{inPort(InternalPort(in.Port)), named}, of.Apply(fallBack)))
 		}
-		rules = append(rules, rule(tableSteer, prioritySteer, of.Match{isIPv4, named},
+		rules = append(rules, rule(TableSteer, prioritySteer, of.Match{isIPv4, named},
 			of.Apply(set(regHopAddr, number(n.Addr)), set(regHopPort, uint64(n.Port))), of.Goto(TableNextHop)))
 	}
 	return rules
@@ -193,6 +218,7 @@ func (s Snapshot) steer() []of.FlowMod {
 
 func (s Snapshot) nextHop() []of.FlowMod {
 	rules := []of.FlowMod{rule(TableNextHop, 0, nil, toKernel)}
+	rules[0].Cookie = s.Epoch
 	for _, r := range s.Radios {
 		rules = append(rules, r.expiring(TableNextHop, 300)...)
 		for _, in := range s.wider(r) {

@@ -68,6 +68,7 @@ func (b Bridge) Ensure(ctx context.Context, l Layout) error {
 	var t transaction
 	t.add("--may-exist", "add-br", b.Name)
 	t.add("set", "Bridge", b.Name, "datapath_type="+l.Datapath)
+	t.add("set", "Bridge", b.Name, "other_config:controller-queue-size=512") // packet-ins; the most that it allows
 	t.add("remove", "Bridge", b.Name, "fail_mode", "secure")
 	t.add("clear", "Bridge", b.Name, "protocols")
 	if err := b.boundTCAM(ctx, &t, l); err != nil {
@@ -122,8 +123,8 @@ func (b Bridge) release(ctx context.Context, l Layout) error {
 		if err == nil {
 			err = tools.DeletePort(bridge, port)
 		}
-		if err == nil && handBack && l.Datapath == userspace {
-			err = silence(port, false)
+		if err == nil && (i < 0 || handBack) && l.Datapath == userspace {
+			_ = silence(port, false) // an internal port is gone by now
 		}
 		if err != nil {
 			return fmt.Errorf("remove port %s: %w", port, err)

@@ -80,7 +80,7 @@ func (c *Conn) read(notify func(of.Message)) {
 			return
 		}
 		switch m.(type) {
-		case of.EchoRequest: // a management socket is never probed
+		case of.EchoRequest: // any message will do for an answer, and a standing Conn is never idle
 		case of.PortStatus, of.FlowRemoved, of.PacketIn:
 			if notify != nil {
 				notify(m)

@@ -47,9 +47,7 @@ func (b Bridge) open(version uint8, setup ...of.Message) (*Socket, error) {
 func (s *Socket) greet(setup []of.Message) error {
 	setup = append(append([]of.Message{of.Raw{Type: of.TypeHello}}, setup...), of.Raw{Type: of.TypeBarrierRequest})
 	for _, m := range setup {
-		frame, _ := of.Append(nil, 0, m) // all are a few bytes long
-		frame[0] = s.version
-		if _, err := s.Write(frame); err != nil {
+		if err := s.send(0, m); err != nil {
 			return err
 		}
 	}
@@ -74,6 +72,19 @@ func (s *Socket) Next() (of.Message, uint32, error) {
 	f[0] = of.Version
 	m, err := of.Decode(f)
 	return m, f.XID(), err
+}
+
+// Answer replies to an echo request, on a socket that nothing else writes to.
+// The switch closes a connection that stays silent for two minutes.
+func (s *Socket) Answer(xid uint32, m of.EchoRequest) error { return s.send(xid, of.EchoReply(m)) }
+
+func (s *Socket) send(xid uint32, m of.Message) error {
+	frame, err := of.Append(nil, xid, m)
+	if err == nil {
+		frame[0] = s.version
+		_, err = s.Write(frame)
+	}
+	return err
 }
 
 // ContinueOnMiss makes a miss in table go on to the next table, with no rule

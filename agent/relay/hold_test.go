@@ -60,3 +60,22 @@ func TestAdmission(t *testing.T) {
 		t.Error("a packet past the volume was admitted")
 	}
 }
+
+func TestAnOverdueControllerGetsNoMoreTime(t *testing.T) {
+	r := &Relay{toSwitch: &queue{}, settings: Settings{Hold: time.Hour, PacketInRate: 10}}
+	s := &Session{relay: r, out: &queue{}, async: of.Async{PacketIn: [2]uint32{1}}}
+	offer := func(wantHeld int) {
+		t.Helper()
+		if !s.offer(of.PacketIn{Data: []byte{1}}) || len(s.holds.held) != wantHeld {
+			t.Fatalf("%d packets are held, want %d", len(s.holds.held), wantHeld)
+		}
+	}
+	offer(1)
+	offer(2)
+	s.echo.timedAt = s.echo.timedAt.Add(-time.Hour)
+	if offer(0); len(decodeAll(t, r.toSwitch.waiting)) != 3 {
+		t.Error("the three packets did not go by OLSR")
+	}
+	s.echoed(s.echo.sent, time.Now())
+	offer(1)
+}

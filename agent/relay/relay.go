@@ -36,10 +36,10 @@ type Settings struct {
 // A Relay owns a connection to the switch that outlasts controllers: a packet-in
 // that comes with no controller to take it is forwarded by OLSR.
 type Relay struct {
-	wake     func()
-	sockets  [2]*ovs.Socket
-	toSwitch *queue
-	done     chan struct{}
+	wake      func()
+	evictions *ovs.Socket
+	toSwitch  *queue
+	done      chan struct{}
 
 	// mu guards all that follows, and all of every Session.
 	mu       sync.Mutex
@@ -73,6 +73,7 @@ type request struct {
 	theirXID  uint32
 	head      []byte     // the start of the controller's message, to quote in an error
 	asked     of.Message // if it is for statistics
+	barrier   bool
 	completed chan struct{}
 }
 
@@ -88,11 +89,10 @@ func Open(b ovs.Bridge, settings Settings, wake func()) (*Relay, error) {
 		_ = main.Close()
 		return nil, err
 	}
-	r := &Relay{wake: wake, sockets: [2]*ovs.Socket{main, evictions}, toSwitch: newQueue(main), done: make(chan struct{}), settings: settings}
+	r := &Relay{wake: wake, evictions: evictions, toSwitch: newQueue(main), done: make(chan struct{}), settings: settings}
 	r.room.L = &r.mu
-	for _, s := range r.sockets {
-		go r.read(s)
-	}
+	go r.read(main)
+	go r.read(evictions)
 	return r, nil
 }
 
@@ -126,7 +126,7 @@ func (r *Relay) Close() {
 		r.session.end("was hung up on")
 	}
 	r.toSwitch.close()
-	_ = r.sockets[1].Close()
+	_ = r.evictions.Close()
 }
 
 // Sync returns once the switch has applied all that was relayed to it.
@@ -198,18 +198,24 @@ func (r *Relay) read(socket *ovs.Socket) {
 	defer r.Close()
 	for {
 		m, xid, err := socket.Next()
+		if echo, ok := m.(of.EchoRequest); ok && socket == r.evictions {
+			err = socket.Answer(xid, echo)
+		} else if err == nil {
+			r.mu.Lock()
+			r.fromSwitch(xid, m)
+			r.mu.Unlock()
+		}
 		if err != nil {
 			return
 		}
-		r.mu.Lock()
-		r.fromSwitch(xid, m)
-		r.mu.Unlock()
 	}
 }
 
 func (r *Relay) fromSwitch(xid uint32, m of.Message) {
 	s := r.session
 	switch m := m.(type) {
+	case of.EchoRequest:
+		_ = r.toSwitch.put(xid, of.EchoReply(m)) // as long as the request
 	case of.PacketIn:
 		if s == nil || !s.offer(m) {
 			r.byOLSR(m)

@@ -56,12 +56,11 @@ func (s *Session) serve(f of.Frame, head []byte, m of.Message) error {
 		}
 		s.state.Wrote = true
 	}
-	known := len(s.translator.named)
-	messages, err := s.translator.toSwitch(m, time.Now())
+	messages, news, err := s.translator.toSwitch(m, time.Now())
 	if err != nil {
 		return err
 	}
-	if len(s.translator.named) > known {
+	if news {
 		s.relay.wake()
 	}
 	if out, ok := m.(of.PacketOut); ok {
@@ -70,6 +69,9 @@ func (s *Session) serve(f of.Frame, head []byte, m of.Message) error {
 	req := request{from: s, theirXID: f.XID(), head: bytes.Clone(head), size: len(f)}
 	if f.Type() == of.TypeMultipartRequest {
 		req.asked = m
+	}
+	if req.barrier = f.Type() == of.TypeBarrierRequest; req.barrier {
+		s.barriers++
 	}
 	return s.relay.forward(req, messages)
 }
@@ -144,9 +146,12 @@ func (s *Session) wants(masks [2]uint32, reason uint8) bool {
 
 // answer passes on the switch's reply to a request.
 func (s *Session) answer(req request, m of.Message) {
+	if req.barrier {
+		s.barriers--
+	}
 	switch m := m.(type) {
 	case of.Error:
-		s.send(req.theirXID, of.Error{Fault: m.Fault, Data: req.head})
+		s.send(req.theirXID, m.Quoting(req.head))
 	case of.Features:
 		m.DatapathID, m.Tables = uint64(of.NeighbourGroup(s.line.self)), 1
 		s.send(req.theirXID, m)
@@ -183,6 +188,11 @@ func (s *Session) offer(p of.PacketIn) bool {
 	if !o2o.IsCopy(p) {
 		// Held before it is sent: a send that ends the session releases it.
 		s.holds.add(p, s.echo.sent+1, now.Add(r.settings.Hold))
+		// A controller that is already later than hold gets no more time. Otherwise
+		// each packet would wait it out, and again at each router on the way.
+		if s.echo.timed > s.echo.answered && now.Sub(s.echo.timedAt) >= r.settings.Hold {
+			s.release(s.holds.expire(now.Add(r.settings.Hold)))
+		}
 		s.arm()
 		defer s.probe()
 	}

@@ -1,6 +1,7 @@
 package relay
 
 import (
+	"errors"
 	"maps"
 	"net/netip"
 	"slices"
@@ -24,6 +25,8 @@ type Session struct {
 	out   *queue
 	state State
 
+	waiting     bool // with a message in hand, for the switch
+	barriers    int  // of the controller's, not yet answered
 	described   bool // has been told our features
 	role        uint32
 	async       of.Async
@@ -80,13 +83,20 @@ func (s *Session) lock() func() {
 // State returns the session's state.
 func (s *Session) State() State {
 	defer s.lock()()
+	if s.waiting { // the silence is the switch's
+		s.state.Heard = time.Now()
+	}
 	return s.state
 }
 
-// Named returns the neighbours that the controller has named, and when it last did.
-func (s *Session) Named() map[netip.Addr]time.Time {
+// Named returns the neighbours that the controller has named, and when it last
+// did. inGroups are those in its own groups, which the switch does not count as used.
+func (s *Session) Named() (named map[netip.Addr]time.Time, inGroups []netip.Addr) {
 	defer s.lock()()
-	return maps.Clone(s.translator.named)
+	for _, addrs := range s.translator.groups {
+		inGroups = append(inGroups, addrs...)
+	}
+	return maps.Clone(s.translator.named), inGroups
 }
 
 // Probe sends an echo request.
@@ -168,6 +178,9 @@ func (s *Session) read() {
 		f, err := of.ReadFrame(s.line.r)
 		if err != nil {
 			defer s.lock()()
+			if errors.Is(err, of.ErrMalformed) {
+				s.send(0, of.Error{Fault: of.FaultBadLength})
+			}
 			s.end(explain(err).Why)
 			return
 		}
@@ -180,10 +193,12 @@ func (s *Session) read() {
 // take handles one message, once the switch has room, and reports whether to go on.
 func (s *Session) take(f of.Frame) bool {
 	defer s.lock()()
-	s.state.Heard = time.Now()
-	for s.relay.full() && s.state.Ended == "" {
+	// What follows a barrier waits for it, since the relay answers some requests itself.
+	echo := f.Type() == of.TypeEchoRequest || f.Type() == of.TypeEchoReply
+	for s.waiting = true; (s.relay.full() || s.barriers > 0 && !echo) && s.state.Ended == ""; {
 		s.relay.room.Wait()
 	}
+	s.waiting, s.state.Heard = false, time.Now()
 	if s.state.Ended == "" {
 		s.handle(f)
 	}

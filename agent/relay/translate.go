@@ -25,12 +25,12 @@ func OwnGroup(id uint32) bool { return id < 1<<24 }
 // touch only the TCAM and the controller's own groups and meters. It passes on
 // nothing that it does not understand. Its errors are of.Faults.
 type translator struct {
-	groups map[uint32]bool          // that the controller may have added
+	groups map[uint32][]netip.Addr  // that the controller may have added, with the neighbours in each
 	named  map[netip.Addr]time.Time // neighbours whose groups exist
 }
 
 func newTranslator() translator {
-	return translator{groups: map[uint32]bool{}, named: map[netip.Addr]time.Time{}}
+	return translator{groups: map[uint32][]netip.Addr{}, named: map[netip.Addr]time.Time{}}
 }
 
 // A translation collects what one request needs besides itself.
@@ -40,19 +40,21 @@ type translation struct {
 	packetOut  bool
 }
 
-func (t translator) toSwitch(m of.Message, now time.Time) ([]of.Message, error) {
+// toSwitch also reports whether m names a neighbour that the agent may not be following.
+func (t translator) toSwitch(m of.Message, now time.Time) (messages []of.Message, news bool, err error) {
 	var tr translation
-	var err error
 	switch request := m.(type) {
 	case of.FlowMod:
 		m, err = tr.flowMod(request)
 	case of.PacketOut:
-		tr.packetOut = true
+		if tr.packetOut = true; request.InPort > of.PortController { // LOCAL and ANY, which no rule of ours knows
+			request.InPort = of.PortController
+		}
 		request.Actions, err = tr.translate(request.Actions, slices.ContainsFunc(request.Actions, isToController) || copies(request.Actions, 0))
 		m = request
 	case of.GroupMod:
 		if request.Command == of.GroupDelete && request.ID == of.GroupAll {
-			return t.deleteGroups(), nil
+			return t.deleteGroups(), false, nil
 		}
 		m, err = t.groupMod(&tr, request)
 	case of.FlowStatsRequest:
@@ -61,21 +63,21 @@ func (t translator) toSwitch(m of.Message, now time.Time) ([]of.Message, error) 
 		m, err = passive(m)
 	}
 	if err != nil {
-		return nil, err
+		return nil, false, err
 	}
-	var messages []of.Message
 	for _, addr := range tr.neighbours {
 		if _, exists := t.named[addr]; !exists && len(t.named)+len(tr.neighbours) > maxNeighbours {
-			return nil, of.FaultBadOutGroup
+			return nil, false, of.FaultBadOutGroup
 		}
 	}
 	for _, addr := range tr.neighbours {
-		if _, exists := t.named[addr]; !exists {
+		last, exists := t.named[addr]
+		if news = news || !exists || now.Sub(last) > time.Second; !exists {
 			messages = append(messages, o2o.NeighbourGroup(addr))
 		}
 		t.named[addr] = now
 	}
-	return append(messages, m), nil
+	return append(messages, m), news, nil
 }
 
 // passive vets the requests that name no table, group or action.
@@ -187,6 +189,7 @@ func (tr *translation) flowMod(m of.FlowMod) (of.Message, error) {
 }
 
 func (t translator) groupMod(tr *translation, m of.GroupMod) (of.Message, error) {
+	_, known := t.groups[m.ID]
 	switch {
 	case m.Command > of.GroupDelete:
 		return nil, of.FaultBadGroupCommand
@@ -197,7 +200,7 @@ func (t translator) groupMod(tr *translation, m of.GroupMod) (of.Message, error)
 	case m.Command == of.GroupDelete:
 		delete(t.groups, m.ID)
 		return of.GroupMod{Command: of.GroupDelete, ID: m.ID}, nil
-	case m.Command == of.GroupAdd && !t.groups[m.ID] && len(t.groups) >= maxGroups:
+	case m.Command == of.GroupAdd && !known && len(t.groups) >= maxGroups:
 		return nil, of.FaultOutOfGroups
 	}
 	m.Buckets, tr.actions = slices.Clone(m.Buckets), len(m.Buckets)
@@ -211,8 +214,8 @@ func (t translator) groupMod(tr *translation, m of.GroupMod) (of.Message, error)
 			return nil, err
 		}
 	}
-	if m.Command == of.GroupAdd {
-		t.groups[m.ID] = true
+	if m.Command == of.GroupAdd || known {
+		t.groups[m.ID] = tr.neighbours
 	}
 	return m, nil
 }

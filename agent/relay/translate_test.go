@@ -49,13 +49,26 @@ var translations = []struct {
 	{group(1, []of.Action{punt}, []of.Action{normal}), []of.Message{group(1, []of.Action{punt}, []of.Action{byOLSR})}},
 	{group(of.GroupTypeAll, []of.Action{punt}, []of.Action{normal}), []of.Message{group(of.GroupTypeAll, []of.Action{o2o.MarkCopy(), punt}, []of.Action{byOLSR})}},
 	{of.PacketOut{Actions: []of.Action{punt}}, []of.Message{of.PacketOut{Actions: []of.Action{o2o.MarkCopy(), punt}}}},
+	{of.PacketOut{InPort: of.PortAny}, []of.Message{of.PacketOut{InPort: of.PortController}}},
 	{of.FlowStatsRequest{Table: of.TableAll}, []of.Message{of.FlowStatsRequest{Table: o2o.TableTCAM}}},
 }
 
 func TestTranslations(t *testing.T) {
 	for _, c := range translations {
-		if got, err := newTranslator().toSwitch(c.request, time.Time{}); err != nil || !reflect.DeepEqual(got, c.want) {
+		if got, _, err := newTranslator().toSwitch(c.request, time.Time{}); err != nil || !reflect.DeepEqual(got, c.want) {
 			t.Errorf("%+v became %+v, %v; want %+v", c.request, got, err, c.want)
+		}
+	}
+}
+
+func TestNamingANeighbourAfterAPauseIsNews(t *testing.T) {
+	tr := newTranslator()
+	for _, c := range []struct {
+		second int64
+		news   bool
+	}{{100, true}, {100, false}, {120, true}} {
+		if _, news, err := tr.toSwitch(group(0, []of.Action{toNeighbour}), time.Unix(c.second, 0)); news != c.news || err != nil || len(tr.groups[1]) != 1 {
+			t.Errorf("%+v: got %v, %v, with %v", c, news, err, tr.groups)
 		}
 	}
 }
@@ -69,7 +82,7 @@ func TestLimits(t *testing.T) {
 	} {
 		tr := newTranslator()
 		for i := range 1025 {
-			if _, err := tr.toSwitch(request(i), time.Time{}); i < 1024 && err != nil || i == 1024 && !errors.Is(err, want) {
+			if _, _, err := tr.toSwitch(request(i), time.Time{}); i < 1024 && err != nil || i == 1024 && !errors.Is(err, want) {
 				t.Fatalf("request %d: got %v, want %v at the last", i, err, want)
 			}
 		}

@@ -1,6 +1,9 @@
 package openflow
 
-import "fmt"
+import (
+	"fmt"
+	"slices"
+)
 
 // A Fault is the type (high half) and code (low half) of an error message.
 type Fault uint32
@@ -67,6 +70,15 @@ func (f Fault) Error() string {
 type Error struct {
 	Fault Fault
 	Data  []byte
+}
+
+// Quoting returns the error as the answer to another request.
+func (m Error) Quoting(request []byte) Error {
+	const experimenterType, idLen = 0xffff, 4
+	if m.Fault>>16 == experimenterType { // its data begins with the experimenter's id
+		request = slices.Concat(m.Data[:min(len(m.Data), idLen)], request)
+	}
+	return Error{Fault: m.Fault, Data: request}
 }
 
 func (m Error) encode(e *encoder) Type {
