@@ -69,12 +69,12 @@ type Core struct {
 	load           map[netip.Addr]int
 	shares         map[share]int
 
-	updates    map[uint32]*update // by xid
-	lastXID    uint32
-	retirees   []retiree
-	unreviewed []*flow
-	nextReview time.Time
-	watched    time.Time
+	updates         map[uint32]*update // by xid
+	lastXID         uint32
+	retirees        []retiree
+	unreviewed      []*flow
+	nextReview      time.Time
+	watched, ticked time.Time
 
 	// inherited is set once there is a sign of traffic from a time when the controller was not looking.
 	inherited bool

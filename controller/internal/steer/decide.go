@@ -98,6 +98,9 @@ func (c *Core) review(f *flow) {
 	case !f.active:
 	case f.update != nil:
 		f.update.outdated = true
+	case !f.adopted.IsZero() && c.now.Sub(f.adopted) >= reconnectWithin:
+		f.adopted = time.Time{} // its rules for the replies did not outlast the controller
+		c.apply(f, c.repair(f), &update{})
 	case !c.sound(f):
 		c.apply(f, c.repair(f), &update{})
 	case !c.cfg.NAT:

@@ -31,7 +31,7 @@ type flow struct {
 	local        bool      // they came out of the first one's kernel
 	rules        []rule
 	update       *update
-	adopted      time.Time // when one of its rules was last found on a router
+	adopted      time.Time // when one of its rules was found on a router, until the others are complete
 	patientUntil time.Time
 }
 

@@ -162,6 +162,9 @@ func (s *sim) tell(n *simNode, xid uint32, m openflow.Message) {
 func (s *sim) wait(d time.Duration) {
 	for s.settle(); ; {
 		step := min(max(d, time.Millisecond), time.Second)
+		if s.core != nil && len(s.core.updates) > 0 {
+			step = min(step, TickEvery)
+		}
 		s.now, d = s.now.Add(step), d-step
 		for _, n := range s.nodes {
 			s.remove(n, openflow.RemovedIdle, func(r *simRule) bool {

@@ -230,6 +230,9 @@ func TestRestartAdoptsWithoutRewriting(t *testing.T) {
 		if status := s.core.Status(); status.Counters.PacketIns != 0 || status.Counters.Adopted != 7 || status.Gateways[1].Flows != 1 {
 			t.Errorf("seed %d: %+v", seed, status)
 		}
+		if s.wait(2 * reviewEvery); len(s.nodes[3].table) != 3 || s.core.counters.Repairs != 0 {
+			t.Errorf("seed %d: %d rules on the way to the far gateway, %+v", seed, len(s.nodes[3].table), s.core.counters)
+		}
 		s.intact("restart", tcp, udp, tcp, udp)
 		if _, got := s.openMany(2); got != 2 {
 			t.Errorf("seed %d: %d of 2 new flows went to the idler gateway", seed, got)
@@ -303,6 +306,18 @@ func TestRouterThatDoesNotAnswer(t *testing.T) {
 	s.wait(time.Second)
 	if s.core.Nodes()[3].State != "connected" {
 		t.Errorf("%+v", s.core.Nodes()[3])
+	}
+}
+
+func TestOwnStallIsNotBlamedOnRouters(t *testing.T) {
+	s := newSim(t, 0, fork()).start()
+	s.open(0, 1)
+	p := s.inject(0, s.tcpKey(0, 2), true, false)
+	s.deliverOne()
+	s.now = s.now.Add(time.Second)
+	s.core.Tick(s.now)
+	if s.settle(); p.end() != far || s.core.counters.Abandoned != 0 {
+		t.Errorf("the packet went %v; %+v", p.path, s.core.counters)
 	}
 }
 

@@ -214,9 +214,12 @@ func (c *Core) confirmed(r *router, xid uint32) {
 
 // expireUpdates stops waiting for routers that do not answer. Until they do, they count as legacy routers.
 func (c *Core) expireUpdates() {
+	// Time in which the controller itself stood still is not the routers' fault: their answers may be waiting.
+	stalled := max(0, c.now.Sub(c.ticked)-2*TickEvery)
+	c.ticked = c.now
 	var overdue []*update
 	for _, u := range c.updates {
-		if c.now.After(u.deadline) {
+		if u.deadline = u.deadline.Add(min(stalled, c.now.Add(confirmWithin).Sub(u.deadline))); c.now.After(u.deadline) {
 			overdue = append(overdue, u)
 		}
 	}
