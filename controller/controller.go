@@ -127,12 +127,12 @@ func (c *Controller) Run(ctx context.Context) error {
 func (c *Controller) loop(ctx context.Context) error {
 	tick := time.NewTicker(steer.TickEvery)
 	defer tick.Stop()
-	always := make(chan struct{})
-	close(always)
+	rested := time.NewTimer(0)
+	defer rested.Stop()
 	for {
-		var work chan struct{}
+		var work <-chan time.Time
 		if c.core.Busy() {
-			work = always
+			work = rested.C
 		}
 		select {
 		case e := <-c.events:
@@ -142,7 +142,10 @@ func (c *Controller) loop(ctx context.Context) error {
 		case <-tick.C:
 			c.tick(time.Now())
 		case <-work:
-			c.core.Work(time.Now())
+			// Reviews get a quarter of the time. A turn between every two events would starve the events.
+			began := time.Now()
+			c.core.Work(began)
+			rested.Reset(3 * time.Since(began))
 		case <-ctx.Done():
 			return nil
 		}

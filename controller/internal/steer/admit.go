@@ -26,6 +26,10 @@ func (c *Core) packetIn(r *router, m openflow.PacketIn) {
 		p.release(rule{})
 		return
 	}
+	c.dispatch(p)
+}
+
+func (c *Core) dispatch(p packet) {
 	f := c.flows[p.key]
 	if f == nil {
 		f = c.flows[p.key.pair()]

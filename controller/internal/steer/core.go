@@ -6,6 +6,7 @@ package steer
 import (
 	"container/list"
 	"net/netip"
+	"reflect"
 	"time"
 
 	"github.com/sirupsen/logrus"
@@ -22,7 +23,7 @@ const (
 	// reviewEvery bounds how long a flow waits for what no event announces, such as the end of its patience.
 	reviewEvery = 5 * time.Second
 	// reviewBatch keeps a review of all flows from holding up packets for more than a few milliseconds.
-	reviewBatch = 100
+	reviewBatch = 50
 	// patience is how long a flow keeps its gateway while the controller merely cannot see a way there.
 	// It covers routers reconnecting one by one, and a restarted olsrd learning the mesh again.
 	patience = 30 * time.Second
@@ -95,6 +96,9 @@ func New(cfg Config, log logrus.FieldLogger) *Core {
 // SetTopology replaces the topology.
 func (c *Core) SetTopology(now time.Time, g info.Graph) {
 	c.now = now
+	if reflect.DeepEqual(g, c.topology.Graph()) {
+		return
+	}
 	if 2*len(g.Nodes) < c.topology.Len() || c.topology.Len() == 0 {
 		for f := range all(&c.active) {
 			f.patientUntil = now.Add(patience)

@@ -131,7 +131,7 @@ func (c *Core) sound(f *flow) bool {
 			return false
 		}
 	}
-	return c.repliesArrive(f)
+	return c.replies(f).Arrives()
 }
 
 // repair returns the best route that keeps the flow's gateway. It gives the gateway up only when that is of no more use.
@@ -182,10 +182,13 @@ func (c *Core) repair(f *flow) route {
 func (c *Core) hope(f *flow, gateway mesh.Node) (route, bool) {
 	v, patient := c.view(), c.now.Before(f.patientUntil)
 	way := c.trace(f, v.ToInternet(), c.start(f), true)
+	if way.Loops && f.adopted.IsZero() && !slices.ContainsFunc(f.rules, func(x rule) bool { return !x.at.ready }) {
+		return route{}, false // no router's return would end this loop
+	}
 	if !patient && (!c.cfg.NAT || way.Loops) {
 		return route{}, false
 	}
-	if way.Arrives() && slices.Contains(way.Ends, gateway) && c.repliesArrive(f) && !f.asking() {
+	if way.Arrives() && slices.Contains(way.Ends, gateway) && c.replies(f).Arrives() && !f.asking() {
 		return f.asIs(), true
 	}
 	if r, ok := c.toward(f, gateway, trustStuck); ok {

@@ -200,3 +200,65 @@ func TestRebalancingSettles(t *testing.T) {
 		s.consistent()
 	}
 }
+
+// Faults of every kind interrupt each other halfway. Once they are over, all flows work, and then all state goes.
+func TestRecoveryFromAStorm(t *testing.T) {
+	for seed := range uint64(seeds) {
+		s := randomSim(t, seed)
+		s.cfg.NAT, s.cfg.MaxFlows, s.cfg.Remember, s.stormy = seed%2 == 0, 30, time.Minute, true
+		for _, n := range s.nodes {
+			n.size = 2 + s.rng.IntN(40)
+		}
+		whole := s.start().mesh
+		var conns []simConn
+		for range 400 {
+			n, l := s.rng.IntN(len(s.nodes)), whole.Links[s.rng.IntN(len(whole.Links))]
+			switch node := s.nodes[n]; s.rng.IntN(16) {
+			case 0:
+				node.deaf = !node.deaf
+			case 1:
+				s.disconnect(n)
+			case 2, 3:
+				s.connect(n)
+			case 4:
+				s.report(l.A, l.B, s.cut[[2]int{l.A, l.B}])
+			case 5:
+				part := whole
+				part.Links, part.Gateways = whole.Links[s.rng.IntN(3):], whole.Gateways[s.rng.IntN(2):]
+				s.converge(part)
+			case 6:
+				s.core.SetTopology(s.now, meshtest.Mesh{Size: n}.Graph())
+			case 7:
+				s.wait(time.Duration(s.rng.IntN(8000)) * time.Millisecond)
+			default:
+				c := simConn{key: s.tcpKey(n, s.rng.IntN(3)), from: n}
+				conns = append(conns, c)
+				s.inject(n, c.key, s.rng.IntN(3) > 0, false)
+				for range s.rng.IntN(6) {
+					s.deliverOne()
+				}
+			}
+		}
+		clear(s.cut)
+		for _, n := range s.nodes {
+			n.deaf = false
+		}
+		s.connectAll()
+		for _, n := range s.nodes {
+			s.tell(n, 0, openflow.Neighbours{})
+		}
+		s.converge(whole)
+		s.wait(2 * reviewEvery)
+		s.stormy = false
+		for _, c := range conns {
+			if p := s.send(c); !p.arrived {
+				t.Fatalf("seed %d: after the storm %v goes %v", seed, c.key, p.path)
+			}
+		}
+		s.consistent()
+		s.wait(3 * time.Minute)
+		if s.consistent(); len(s.core.flows)+len(s.core.connections)+len(s.core.load)+len(s.core.retirees) > 0 {
+			t.Fatalf("seed %d: %d flows are left", seed, len(s.core.flows))
+		}
+	}
+}

@@ -75,7 +75,7 @@ func (c *Core) treeTo(f *flow, gateway mesh.Node, t trust) *mesh.Tree {
 			if stuck == nil {
 				stuck = map[mesh.Node]mesh.Rule{}
 			}
-			stuck[n] = mesh.Rule{Steers: true, Next: v.Node(x.next), MayBeGone: t == doubtStuck}
+			stuck[n] = mesh.Rule{Steers: true, Next: v.Node(x.next), MayBeGone: t == doubtStuck && !x.at.ready}
 		}
 	}
 	return v.Tree(v.ToInternet(), gateway, stuck)
@@ -199,14 +199,18 @@ func (c *Core) trace(f *flow, routes *mesh.Routes, from mesh.Node, forward bool)
 			return mesh.Rule{Asks: forward && v.Steerable(n)}
 		}
 		silent = silent || r.lost(x.next)
-		return mesh.Rule{Steers: x.next.IsValid(), Next: v.Node(x.next), MayBeGone: !r.steerable()}
+		return mesh.Rule{Steers: x.next.IsValid(), Next: v.Node(x.next), MayBeGone: !r.ready}
 	})
 	way.Dead = way.Dead || silent
 	return way
 }
 
-func (c *Core) repliesArrive(f *flow) bool {
+// replies traces the way home of a steered flow, as far as that is known.
+func (c *Core) replies(f *flow) mesh.Outcome {
 	v := c.view()
 	gateway, home := v.Node(f.gateway), c.home(f)
-	return f.follows || gateway == mesh.None || home == mesh.None || c.trace(f, v.To(home), gateway, false).Arrives()
+	if f.follows || gateway == mesh.None || home == mesh.None {
+		return mesh.Outcome{}
+	}
+	return c.trace(f, v.To(home), gateway, false)
 }

@@ -19,6 +19,8 @@ const (
 	maxRules = 200_000
 	// forgetRouterAfter is twice the agent's default grace. By then its rules are gone.
 	forgetRouterAfter = 10 * time.Minute
+	// slowFor is the least time for which a router counts as slow. Each change has all paths worked out again.
+	slowFor = time.Second
 	// xidTable is that of the request for a router's rules. Smaller xids are serials, larger ones updates.
 	xidTable = serialMask + 1
 )
@@ -32,7 +34,9 @@ type router struct {
 	found   []openflow.FlowStats // the parts of its table so far
 	ready   bool                 // its table has been read
 	slow    bool                 // it has let a barrier wait too long
+	behind  bool                 // and has not answered one since
 
+	slowSince   time.Time
 	since, left time.Time // when it last became ready, and last ceased to be
 
 	size       int
@@ -107,6 +111,9 @@ func (c *Core) Disconnect(now time.Time, addr netip.Addr) {
 func (c *Core) expireRouters() {
 	for addr, r := range c.routers {
 		c.expireVerdicts(r)
+		if r.slow && !r.behind && c.now.Sub(r.slowSince) >= slowFor {
+			r.slow, c.cached = false, nil
+		}
 		if r.conn == nil && c.now.Sub(r.left) > forgetRouterAfter {
 			c.adopt(r, nil)
 			delete(c.routers, addr)
@@ -205,8 +212,9 @@ func (c *Core) removed(r *router, m openflow.FlowRemoved) {
 		return
 	}
 	c.checkEntries(f)
-	// What is left of a way home round an obstacle can form a loop with OLSR's routes.
-	if f.active && !c.repliesArrive(f) {
-		c.review(f)
+	// What is left of a way home round an obstacle can form a loop with OLSR's routes. Putting the rule
+	// back is for the next review: here it could evict another flow's, and that one this again.
+	if f.active && c.replies(f).Loops {
+		c.deleteRules(f, func(x rule) bool { return !x.forward() })
 	}
 }

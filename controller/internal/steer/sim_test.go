@@ -33,6 +33,7 @@ type sim struct {
 	cut      map[[2]int]bool
 	packets  []*simPacket
 	lastPort uint16
+	stormy   bool // so much fails at once that packets may loop
 }
 
 type message struct {
@@ -286,6 +287,9 @@ func (p *simPacket) matches(m openflow.Match) bool {
 
 func (s *sim) arrive(at int, p *simPacket) {
 	if p.path = append(p.path, at); len(p.path) > 64 {
+		if s.stormy {
+			return
+		}
 		s.t.Fatalf("seed %d: a packet of %v loops: %v", s.seed, p.key, p.path)
 	}
 	n := s.nodes[at]

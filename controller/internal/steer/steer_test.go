@@ -303,9 +303,22 @@ func TestRouterThatDoesNotAnswer(t *testing.T) {
 	}
 	s.intact("next flows do not wait", s.open(0, 3), simConn{k, 0, near})
 	s.nodes[3].deaf = false
-	s.wait(time.Second)
+	s.wait(2 * slowFor)
 	if s.core.Nodes()[3].State != "connected" {
 		t.Errorf("%+v", s.core.Nodes()[3])
+	}
+}
+
+func TestSlowRouterKeepsItsFlows(t *testing.T) {
+	s := newSim(t, 0, ring())
+	s.cfg.NAT = false
+	_, onFar := s.start().both()
+	s.open(0, 3)
+	s.nodes[1].deaf = true
+	s.inject(0, s.tcpKey(0, 4), true, false)
+	s.wait(2 * reviewEvery)
+	if s.goes("slow fork", onFar, 0, 1, 3, far); s.core.flows[onFar.key.pair()].gateway != meshtest.Addr(far) {
+		t.Errorf("the flow has been given up: %+v", s.core.counters)
 	}
 }
 

@@ -161,7 +161,7 @@ func (c *Core) finish(u *update) {
 		}
 	}
 	for _, p := range strays {
-		c.resume(f, p)
+		c.dispatch(p)
 	}
 	c.checkEntries(f)
 	if u.outdated {
@@ -202,10 +202,7 @@ func (c *Core) deleteRetired() {
 
 // confirmed takes the answer to a barrier.
 func (c *Core) confirmed(r *router, xid uint32) {
-	if r.slow {
-		r.slow = false
-		c.changed()
-	}
+	r.behind = false
 	if u := c.updates[xid]; u != nil && slices.Contains(u.waiting, r) {
 		u.waiting = slices.DeleteFunc(u.waiting, func(w *router) bool { return w == r })
 		c.advance(u)
@@ -227,8 +224,7 @@ func (c *Core) expireUpdates() {
 	for _, u := range overdue {
 		for _, r := range u.waiting {
 			if r.steerable() {
-				r.slow = true
-				c.changed()
+				r.slow, r.behind, r.slowSince, c.cached = true, true, c.now, nil
 				c.log.WithField("router", r.addr).Warn("router is slow to answer; planning without it")
 			}
 		}

@@ -1,0 +1,13 @@
+# Settings for o2o-controller. All are optional; docs/controller.md lists the rest.
+topology: http://127.0.0.1:9090
+nat: true
+max_detour: 2.5
+idle: 45s
+
+# Uplinks in Mbit/s. Only their ratios count.
+default_capacity: 10
+gateways:
+  - address: 10.0.0.5
+    capacity: 10
+  - address: 10.0.0.6
+    capacity: 37.5
