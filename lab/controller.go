@@ -34,19 +34,39 @@ func SixRouters(kind Kind, gw1, gw2 Uplink) Topology {
 	}
 }
 
-// Controller is o2o-controller on a router, whose jsoninfo it reads.
+// Controller is o2o-controller on a router.
 type Controller struct{ *Process }
 
 // StartController starts o2o-controller on the node, with a config file if config is not empty.
+// It reads the speaker's jsoninfo. With any other routing it gets the lab's topology as a file.
 func (n *Node) StartController(config string) (Controller, error) {
-	args := []string{"run"}
+	var args []string
 	if config != "" {
-		args = append(args, "--config", n.file("controller.yaml"))
-		if err := os.WriteFile(n.file("controller.yaml"), []byte(config), 0o600); err != nil {
+		args = []string{"--config", n.file("controller.yaml")}
+		if err := os.WriteFile(args[1], []byte(config), 0o600); err != nil {
 			return Controller{}, err
 		}
 	}
-	p, err := n.Start(n.lab.program("o2o-controller"), args...)
+	if n.lab.topology.Routing != Speaker {
+		return n.StartControllerWith(n.lab.topology, args...)
+	}
+	return n.runController(args...)
+}
+
+// StartControllerWith starts o2o-controller on the node with a fixed topology, which need not be the lab's.
+func (n *Node) StartControllerWith(t Topology, args ...string) (Controller, error) {
+	graph, err := t.netJSON()
+	if err == nil {
+		err = os.WriteFile(n.file("topology.json"), graph, 0o600)
+	}
+	if err != nil {
+		return Controller{}, err
+	}
+	return n.runController(append(args, "--topology", n.file("topology.json"))...)
+}
+
+func (n *Node) runController(args ...string) (Controller, error) {
+	p, err := n.Start(n.lab.program("o2o-controller"), append([]string{"run"}, args...)...)
 	return Controller{p}, err
 }
 

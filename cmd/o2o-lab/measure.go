@@ -21,11 +21,12 @@ func measureCommands() []*cli.Command {
 			Description: "Scenarios:\n" + scenario.List(), Category: category, Before: arguments(1, 1), Action: run,
 			Flags: []cli.Flag{
 				&cli.BoolFlag{Name: "json", Usage: "print the report as JSON, and progress to standard error"},
+				&cli.StringFlag{Name: "svg", Usage: "write a plot of goodput over time to `FILE`; not for the demos"},
 				olsrdFlag(),
 			},
 		},
 		{
-			Name: "bench", ArgsUsage: "[NAME...]", Usage: "measure the agent against its targets; exit 0 only if all are met",
+			Name: "bench", ArgsUsage: "[NAME...]", Usage: "measure the agent and the controller against their targets; exit 0 only if all are met",
 			Description: "Benchmarks (default: all):\n" + bench.List(), Category: category, Before: arguments(0, math.MaxInt),
 			Flags: []cli.Flag{
 				&cli.StringFlag{Name: "data", Value: "../shared/data", Usage: "`FOLDER` with leipzig.json and ninux-roma.netjson.json"},
@@ -59,6 +60,13 @@ func run(c *cli.Context) error {
 	} else {
 		report = s.Run(programs, os.Stdout)
 		_, err = fmt.Print("\n", report)
+	}
+	switch {
+	case !c.IsSet("svg"):
+	case report.SVG == "":
+		err = errors.Join(err, errors.New("--svg: the scenario has drawn no plot"))
+	default:
+		err = errors.Join(err, os.WriteFile(c.String("svg"), []byte(report.SVG), 0o644))
 	}
 	return errors.Join(err, report.Err())
 }

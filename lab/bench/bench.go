@@ -1,4 +1,4 @@
-// Package bench measures the agent from outside and holds it to its targets.
+// Package bench measures the agent and the controller from outside and holds them to their targets.
 package bench
 
 import (
@@ -45,6 +45,8 @@ func benchmarks() []benchmark {
 		{"scale", "up to 19,900 routes: loading, one change, peak memory and idle CPU", scale},
 		{"overflow", "more routes than the SRAM holds", overflow},
 		{"transit", "TCP through SRAM, through the kernel pass-through and with no OVS", transit},
+		{"setups", "o2o-controller's flow set-ups a second, with 250 switches on Leipzig, from --data", setups},
+		{"first", "a new flow's first packet under o2o-controller, on six routers", firstPacket},
 		{"leipzig", "Freifunk Leipzig, half hybrid, from --data", realMesh("Leipzig", "leipzig.json")},
 		{"ninux", "Ninux Roma, half hybrid, from --data", realMesh("Ninux", "ninux-roma.netjson.json")},
 	}

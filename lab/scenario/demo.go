@@ -14,7 +14,7 @@ const demoMap = `Starting a mesh. A ping runs from pc to the Internet every 10 m
 
          pc --- [a] --- [b] --- (c) --- [d] --- Internet       [hybrid router]
                          |                                     (OLSR only)
-                       (ctl) with ovs-testcontroller
+                       (ctl) with %s
 `
 
 func demoTopology() lab.Topology {
@@ -42,8 +42,21 @@ type act struct {
 	within time.Duration
 }
 
-func demo(t *trial) error {
-	t.say(demoMap)
+func ownDemo(t *trial) error {
+	// Rules that hold a flow on its NAT gateway outlast the controller: this flow has one on b.
+	return demo(t, "o2o-controller", 1, func(n *lab.Node) (*lab.Process, error) {
+		c, err := n.StartController("")
+		return c.Process, err
+	})
+}
+
+func stockDemo(t *trial) error {
+	return demo(t, "ovs-testcontroller", 0, func(n *lab.Node) (*lab.Process, error) { return n.StartTestController("--normal") })
+}
+
+// demo plays the story with a controller that leaves the given number of rules on b when it fails.
+func demo(t *trial, program string, kept int, launch func(*lab.Node) (*lab.Process, error)) error {
+	t.say(demoMap, program)
 	l, err := t.start(demoTopology())
 	if err != nil {
 		return err
@@ -56,7 +69,7 @@ func demo(t *trial) error {
 
 	var controller *lab.Process
 	start := func() (err error) {
-		controller, err = l.Node("ctl").StartTestController("--normal")
+		controller, err = launch(l.Node("ctl"))
 		return err
 	}
 	ping, err := pc.StartPing(internet, 10*time.Millisecond)
@@ -70,7 +83,7 @@ func demo(t *trial) error {
 		{"killed", "The controller is killed.", func() error { return controller.Kill() }, lab.Emergency, time.Second},
 		{"back", "The controller is started again.", func() error { return controller.Start() }, lab.SDN, 5 * time.Second},
 	} {
-		if err = a.play(t, l, ping); err != nil {
+		if err = a.play(t, l, ping, kept); err != nil {
 			break
 		}
 	}
@@ -82,7 +95,7 @@ func demo(t *trial) error {
 	return err
 }
 
-func (a act) play(t *trial, l *lab.Lab, ping *lab.Ping) error {
+func (a act) play(t *trial, l *lab.Lab, ping *lab.Ping, kept int) error {
 	t.say("%s", a.story)
 	began := time.Now()
 	if err := a.do(); err != nil {
@@ -115,9 +128,9 @@ func (a act) play(t *trial, l *lab.Lab, ping *lab.Ping) error {
 	}
 	t.say("    pings flow; b holds %d controller rules and %d routes", s.TCAM.Used, s.SRAM.Used)
 	if name := "controller " + a.name + ": its rules on b"; a.mode == lab.SDN {
-		t.atLeast(name, float64(s.TCAM.Used), 1, "rules")
+		t.atLeast(name, float64(s.TCAM.Used), float64(kept+1), "rules")
 	} else {
-		t.atMost(name, float64(s.TCAM.Used), 0, "rules")
+		t.atMost(name, float64(s.TCAM.Used), float64(kept), "rules")
 	}
 	return nil
 }

@@ -5,6 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"math"
+	"slices"
 	"strings"
 	"text/tabwriter"
 	"time"
@@ -15,7 +17,11 @@ import (
 // scenarios is the table that a new scenario joins.
 func scenarios() []Scenario {
 	return []Scenario{
-		{"demo", "a controller is frozen, killed and brought back under traffic", demo},
+		{"demo", "the controller is frozen, killed and brought back under traffic", ownDemo},
+		{"demo-stock", "the same with ovs-testcontroller, which knows nothing of o2o", stockDemo},
+		{"gateway-balancing", "TCP flows share two uplinks", gatewayBalancing},
+		{"gateway-fault", "a gateway's radio goes off under traffic", gatewayFault},
+		{"controller-fault", "TCP flows behind NAT outlast the controller", controllerFault},
 	}
 }
 
@@ -51,6 +57,8 @@ type Report struct {
 	Checks   []Check `json:"checks"`
 	// Error says why the scenario could not be played to its end.
 	Error string `json:"error,omitempty"`
+	// SVG is a plot of goodput over time, if the scenario has drawn one.
+	SVG string `json:"-"`
 }
 
 // Check is a measurement and the range in which it must lie.
@@ -61,6 +69,9 @@ type Check struct {
 	Min   *float64 `json:"min,omitempty"`
 	Max   *float64 `json:"max,omitempty"`
 	OK    bool     `json:"ok"`
+	// Alone is the same measurement with OLSR alone, and Paper what the wmSDN paper reports.
+	Alone *float64 `json:"olsr_alone,omitempty"`
+	Paper string   `json:"paper,omitempty"`
 }
 
 // Err says why the scenario did not pass, if it did not.
@@ -81,7 +92,14 @@ func (r Report) String() string {
 	}
 	var b strings.Builder
 	w := tabwriter.NewWriter(&b, 0, 0, 2, ' ', 0)
-	fmt.Fprintln(w, "CHECK\tMEASURED\tMUST BE\tRESULT")
+	compared := slices.ContainsFunc(r.Checks, func(c Check) bool { return c.Alone != nil })
+	row := func(name, value, alone, paper, limit, result string) {
+		if compared {
+			value += "\t" + alone + "\t" + paper
+		}
+		fmt.Fprintf(w, "%s\t%s\t%s\t%s\n", name, value, limit, result)
+	}
+	row("CHECK", "MEASURED", "OLSR ALONE", "PAPER", "MUST BE", "RESULT")
 	for _, c := range r.Checks {
 		limit, result := "", "FAILED"
 		if c.Min != nil {
@@ -92,7 +110,12 @@ func (r Report) String() string {
 		if c.OK {
 			result = "ok"
 		}
-		fmt.Fprintf(w, "%s\t%.6g %s\t%s\t%s\n", c.Name, c.Value, c.Unit, limit, result)
+		show := func(v float64) string { return fmt.Sprintf("%g %s", math.Round(1000*v)/1000, c.Unit) }
+		alone := ""
+		if c.Alone != nil {
+			alone = show(*c.Alone)
+		}
+		row(c.Name, show(c.Value), alone, c.Paper, limit, result)
 	}
 	_ = w.Flush() // a strings.Builder does not fail
 	return b.String()
@@ -105,6 +128,9 @@ func (s Scenario) Run(programs lab.Programs, progress io.Writer) Report {
 	r := Report{Scenario: s.name, Passed: err == nil && len(t.checks) > 0, Checks: t.checks}
 	for _, c := range r.Checks {
 		r.Passed = r.Passed && c.OK
+	}
+	if len(t.plot.panels) > 0 {
+		r.SVG = t.plot.svg()
 	}
 	for _, l := range t.labs {
 		if !r.Passed {
@@ -125,6 +151,7 @@ type trial struct {
 	began    time.Time
 	labs     []*lab.Lab
 	checks   []Check
+	plot     plot
 }
 
 // patience is how long a scenario waits for any one thing.
@@ -150,4 +177,10 @@ func (t *trial) atMost(name string, value, limit float64, unit string) {
 
 func (t *trial) atLeast(name string, value, limit float64, unit string) {
 	t.checks = append(t.checks, Check{Name: name, Value: value, Unit: unit, Min: &limit, OK: value >= limit})
+}
+
+// beside adds to the latest check what OLSR alone gave, and the paper's figure if it has one.
+func (t *trial) beside(alone float64, paper string) {
+	c := &t.checks[len(t.checks)-1]
+	c.Alone, c.Paper = &alone, paper
 }
