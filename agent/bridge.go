@@ -114,6 +114,7 @@ func (a *agent) radio(r config.Radio, p ovs.Pair) (o2o.Radio, string) {
 	case len(internal.Addrs) == 0:
 		return o2o.Radio{}, fmt.Sprintf("Waiting for an IPv4 address on %s. Give it the router's mesh address.", r.Interface)
 	}
+	internal.Carrier = internal.Carrier && device.Carrier
 	return o2o.Radio{Port: p.Port, Link: internal, MTU: min(device.MTU, internal.MTU)}, ""
 }
 

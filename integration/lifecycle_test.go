@@ -231,7 +231,7 @@ func TestAgentRevivesAKilledSwitch(t *testing.T) {
 	r, script := f.router, filepath.Join(t.TempDir(), "start-ovs")
 	labtest.Must(t, os.WriteFile(script, []byte("#!/bin/sh\nexec ovs-vswitchd --disable-system --pidfile --detach\n"), 0o700))
 	labtest.Must(t, r.Agent.Stop())
-	agent, err := r.Start("o2o", "run", "--config", r.ConfigPath(), "--start-ovs", script)
+	agent, err := r.Start(labtest.Binary("o2o"), "run", "--config", r.ConfigPath(), "--start-ovs", script)
 	labtest.Must(t, err)
 	f.connect()
 	labtest.Must(t, r.Switch.Kill())

@@ -67,7 +67,7 @@ func (r *Resolver) listen(links []Link) (err error) {
 	old := r.sockets
 	r.sockets = make(map[int]*arpSocket, len(links))
 	for _, l := range links {
-		if len(l.Addrs) == 0 {
+		if len(l.Addrs) == 0 || !l.Carrier {
 			continue
 		}
 		from := sender{l.MAC, l.Addrs[0].Addr()}
@@ -79,6 +79,8 @@ func (r *Resolver) listen(links []Link) (err error) {
 		} else {
 			r.sockets[l.Index] = &arpSocket{Client: client, sender: from}
 			go r.read(l.Index, r.sockets[l.Index])
+			go r.sockets[l.Index].announce()
+			r.neighbours.recheck(l.Index, time.Now())
 		}
 	}
 	for _, s := range old {
@@ -149,6 +151,16 @@ func (r *Resolver) Run(ctx context.Context) {
 			r.wake()
 		}
 		timer.Reset(time.Until(next))
+	}
+}
+
+// announce tells all neighbours our MAC. It may be new, and they would go on
+// sending to the old one for half a minute. Broadcasts are easily lost, so it repeats.
+func (s *arpSocket) announce() {
+	for _, pause := range [...]time.Duration{0, 250 * time.Millisecond, time.Second} {
+		if time.Sleep(pause); !s.closed.Load() {
+			s.send(probe{Hop: Hop{Addr: s.addr}})
+		}
 	}
 }
 

@@ -103,6 +103,15 @@ func (ns neighbours) want(uses map[Hop]Use, kernel map[Hop]Resolved, now time.Ti
 	}
 }
 
+// recheck makes the neighbours on a link due. A probe also shows them our MAC.
+func (ns neighbours) recheck(link int, now time.Time) {
+	for _, n := range ns {
+		if n.Link == link && !n.answered.IsZero() {
+			n.due = now
+		}
+	}
+}
+
 // heard takes an ARP packet from hop. Only an answer to us shows that the link
 // works both ways; any packet shows the MAC. It reports whether that changed
 // the neighbour's MAC or state.
