@@ -7,6 +7,7 @@ import (
 	"net"
 	"net/netip"
 	"os"
+	"path/filepath"
 	"strings"
 	"time"
 
@@ -59,6 +60,9 @@ func (n *Node) olsrdConfig() string {
 		fmt.Fprintf(&b, "\t%s %s\n", p.Addr(), net.IP(ipNet(p).Mask))
 	}
 	b.WriteString("}\n")
+	if plugin := jsoninfoPlugin(n.lab.programs.Olsrd); plugin != "" {
+		fmt.Fprintf(&b, "LoadPlugin %q {\n\tPlParam \"listen\" \"127.0.0.1\"\n}\n", plugin)
+	}
 	for i := range n.Radios {
 		fmt.Fprintf(&b, "Interface %q {\n\tIp4Broadcast 255.255.255.255\n\tHelloInterval %.2f\n\tHelloValidityTime %.2f\n",
 			meshInterface(i), t.Hello.Seconds(), t.Validity.Seconds())
@@ -68,6 +72,16 @@ func (n *Node) olsrdConfig() string {
 		b.WriteString("}\n")
 	}
 	return b.String()
+}
+
+// jsoninfoPlugin finds the plugin that a controller needs: beside an olsrd that was built in place, or installed.
+func jsoninfoPlugin(olsrd string) string {
+	for _, dir := range []string{filepath.Join(filepath.Dir(olsrd), "lib/jsoninfo"), "/usr/local/lib", "/usr/lib"} {
+		if found, _ := filepath.Glob(filepath.Join(dir, "olsrd_jsoninfo.so*")); len(found) > 0 {
+			return found[0]
+		}
+	}
+	return ""
 }
 
 func (n *Node) babeldConfig() string {
