@@ -1,0 +1,116 @@
+// Package fault holds the faults that a router must recover from, for tests, benchmarks and scenarios alike.
+package fault
+
+import (
+	"errors"
+	"net"
+	"slices"
+
+	"o2o/lab"
+)
+
+// A Step is something done to a router.
+type Step func(*lab.Node) error
+
+// A Fault is harm done to one router.
+type Fault struct {
+	Name string
+	// Victim is the kind of router that it strikes.
+	Victim lab.Kind
+	// Prepare, if not nil, comes before Trigger. Recovery can begin with Trigger, and is timed from its start.
+	Prepare, Trigger Step
+	// Undo is nil unless the fault lasts until then.
+	Undo Step
+	// EndsAgent says that the agent's process ends, so that the kernel is left to forward.
+	EndsAgent bool
+}
+
+// Recoveries returns the faults after which forwarding must come back by itself.
+func Recoveries() []Fault {
+	return []Fault{
+		{Name: "all flows deleted", Victim: lab.Hybrid, Trigger: deleteFlows},
+		{Name: "vswitchd killed", Victim: lab.Hybrid, Prepare: killSwitch, Trigger: (*lab.Node).StartOVS},
+		{Name: "ovsdb-server killed", Victim: lab.Hybrid, Prepare: killDatabase, Trigger: (*lab.Node).StartOVS},
+		{Name: "both OVS daemons killed", Victim: lab.Hybrid, Prepare: steps(killDatabase, killSwitch), Trigger: (*lab.Node).StartOVS},
+		{Name: "radio recreated", Victim: lab.Hybrid, Trigger: recreateRadio(slices.Clone)},
+		{Name: "radio recreated, new MAC", Victim: lab.Hybrid, Trigger: recreateRadio(nextMAC)},
+		{Name: "neighbour's MAC changed", Victim: lab.Legacy, Trigger: changeMAC},
+		{Name: "netlink overflow", Victim: lab.Hybrid, Prepare: loseEvents, Trigger: thawAgent},
+		{
+			Name: "agent gone, OVS restarted", Victim: lab.Hybrid, EndsAgent: true,
+			Prepare: steps(killAgent, killDatabase, killSwitch), Trigger: (*lab.Node).StartOVS, Undo: startAgent,
+		},
+	}
+}
+
+// Outages returns the faults that take an agent away for a while.
+func Outages() []Fault {
+	return []Fault{
+		{Name: "agent frozen", Victim: lab.Hybrid, Trigger: freezeAgent, Undo: thawAgent},
+		{Name: "agent killed", Victim: lab.Hybrid, EndsAgent: true, Trigger: killAgent, Undo: startAgent},
+	}
+}
+
+// Strike prepares and triggers the fault.
+func (f Fault) Strike(n *lab.Node) error { return steps(f.Prepare, f.Trigger)(n) }
+
+// steps joins steps, of which some may be nil. The first error ends them.
+func steps(list ...Step) Step {
+	return func(n *lab.Node) error {
+		for _, step := range list {
+			if step == nil {
+				continue
+			}
+			if err := step(n); err != nil {
+				return err
+			}
+		}
+		return nil
+	}
+}
+
+// kill insists on a running process: otherwise a fault and its repair would hide a crash.
+func kill(p *lab.Process) error {
+	if p.PID() == 0 {
+		return errors.New(p.String() + " had ended by itself")
+	}
+	return p.Kill()
+}
+
+func killSwitch(n *lab.Node) error   { return kill(n.Switch) }
+func killDatabase(n *lab.Node) error { return kill(n.DB) }
+func killAgent(n *lab.Node) error    { return kill(n.Agent) }
+func startAgent(n *lab.Node) error   { return n.Agent.Start() }
+func freezeAgent(n *lab.Node) error  { return n.Agent.Freeze() }
+func thawAgent(n *lab.Node) error    { return n.Agent.Thaw() }
+
+func deleteFlows(n *lab.Node) error {
+	_, err := n.Run("ovs-ofctl", "del-flows", lab.Bridge)
+	return err
+}
+
+// nextMAC changes a byte that is 0 in all of the lab's MACs, so the result is no other radio's.
+func nextMAC(mac net.HardwareAddr) net.HardwareAddr {
+	mac = slices.Clone(mac)
+	mac[1]++
+	return mac
+}
+
+func recreateRadio(mac func(old net.HardwareAddr) net.HardwareAddr) Step {
+	return func(n *lab.Node) error {
+		link, err := n.Netlink.LinkByName("wlan0")
+		if err != nil {
+			return err
+		}
+		return n.RecreateRadio(0, mac(link.Attrs().HardwareAddr), nil)
+	}
+}
+
+// changeMAC tells nobody: Linux sends no ARP for it by default.
+func changeMAC(n *lab.Node) error {
+	link, err := n.Netlink.LinkByName("mesh0")
+	if err != nil {
+		return err
+	}
+	return n.Netlink.LinkSetHardwareAddr(link, nextMAC(link.Attrs().HardwareAddr))
+}
