@@ -29,10 +29,10 @@ type NextHop struct {
 
 // An entry is one rule of the SRAM.
 type entry struct {
-	dst      netip.Prefix
-	hop      NextHop
-	view     uint32 // the only radio that it holds for, by port; 0 for all
-	internet bool   // only a default route covers dst
+	dst      span
+	via      via
+	view     uint8 // the only radio that it holds for, by port; 0 for all
+	internet bool  // only a default route covers dst
 }
 
 // An SRAM is the kernel's forwarding of packets from the mesh, as one
@@ -67,6 +67,7 @@ func Mirror(v olsr.View, radios []Radio) *SRAM {
 		}
 	}
 	var views [][]entry
+	hops := map[via]bool{}
 	alike := true
 	for _, r := range radios {
 		claims, sources := follow(v, r.Link.Name, radios)
@@ -80,13 +81,21 @@ func Mirror(v olsr.View, radios []Radio) *SRAM {
 		entries, over := truncate(entries, MaxSRAM/len(views))
 		for j, e := range entries {
 			if !alike {
-				entries[j].view = radios[i].Port
+				entries[j].view = uint8(radios[i].Port)
 			}
-			if e.hop != (NextHop{}) {
-				s.Hops[e.hop] = s.Hops[e.hop] || e.dst == netip.PrefixFrom(e.hop.Addr, 32)
+			if direct := e.dst == spanAt(e.via.addr, 32); direct || j == 0 || e.via != entries[j-1].via {
+				hops[e.via] = hops[e.via] || direct
 			}
 		}
-		s.entries, s.Overflow = append(s.entries, entries...), s.Overflow+over
+		if s.Overflow += over; i == 0 {
+			s.entries = entries
+		} else {
+			s.entries = append(s.entries, entries...)
+		}
+	}
+	delete(hops, via{})
+	for v, direct := range hops {
+		s.Hops[v.hop()] = direct
 	}
 	slices.SortFunc(s.sources, olsr.ComparePrefixes)
 	s.sources = slices.Compact(s.sources)
@@ -106,12 +115,12 @@ type claim struct {
 // their claims by prefix, and the sources that some rule treats differently.
 func follow(v olsr.View, iif string, radios []Radio) (claims []claim, sources []netip.Prefix) {
 	for _, p := range martians {
-		claims = append(claims, claim{entry: entry{dst: p}, rank: -1})
+		claims = append(claims, claim{entry: entry{dst: spanOf(p)}, rank: -1})
 	}
 	var skipBelow uint32
 	for i, r := range v.Rules {
 		r, applies := narrow(r, iif)
-		whole := claim{entry: entry{dst: r.To}, rank: int32(i), maybe: r.Opaque || r.Action == olsr.Goto}
+		whole := claim{entry: entry{dst: spanOf(r.To)}, rank: int32(i), maybe: r.Opaque || r.Action == olsr.Goto}
 		switch {
 		case !applies || r.Priority < skipBelow:
 		case r.From.Bits() > 0:
@@ -151,35 +160,36 @@ func lookup(routes []olsr.Route, r olsr.Rule, rank int32, radios []Radio) []clai
 		switch {
 		case i > 0 && route.Dst == routes[i-1].Dst: // the first for a prefix is the one in use
 			continue
-		case !route.Dst.Overlaps(r.To), route.Kind == olsr.Plain && suppressed:
+		case r.To.Bits() > 0 && !route.Dst.Overlaps(r.To), route.Kind == olsr.Plain && suppressed:
 			continue
 		case route.Kind == olsr.Throw && route.Dst.Bits() == 0: // the same as no route
 			continue
 		}
 		c := claim{rank: rank, maybe: r.Opaque || suppressed}
-		c.entry = entry{dst: route.Dst, hop: nextHop(route, radios), internet: route.Dst.Bits() == 0}
+		c.entry = entry{dst: spanOf(route.Dst), via: nextHop(route, radios), internet: route.Dst.Bits() == 0}
 		if route.Dst.Bits() <= r.To.Bits() { // covers all of To, and better than any before it
-			c.dst, claims = r.To, claims[:0]
+			c.dst, claims = spanOf(r.To), claims[:0]
 		}
 		claims = append(claims, c)
 	}
 	return claims
 }
 
-func nextHop(route olsr.Route, radios []Radio) (hop NextHop) {
+func nextHop(route olsr.Route, radios []Radio) (hop via) {
 	addr := route.Gateway
 	if !addr.IsValid() && route.Dst.IsSingleIP() {
 		addr = route.Dst.Addr()
 	}
 	if route.Kind != olsr.Plain || !addr.IsValid() {
-		return NextHop{}
+		return via{}
 	}
-	for _, r := range radios {
+	for i := range radios {
+		r := &radios[i]
 		if route.MTU != 0 && int(route.MTU) < r.Link.MTU { // the kernel must fragment, or say why not
-			return NextHop{}
+			return via{}
 		}
 		if int(route.Link) == r.Link.Index {
-			hop = NextHop{Port: r.Port, Addr: addr}
+			hop = via{port: uint8(r.Port), addr: addrOf(addr)}
 		}
 	}
 	return hop
@@ -192,7 +202,7 @@ func merge(a, b []claim) []claim {
 	}
 	merged := make([]claim, 0, len(a)+len(b))
 	for len(a) > 0 && len(b) > 0 {
-		if olsr.ComparePrefixes(a[0].dst, b[0].dst) <= 0 {
+		if a[0].dst <= b[0].dst {
 			merged, a = append(merged, a[0]), a[1:]
 		} else {
 			merged, b = append(merged, b[0]), b[1:]
@@ -208,10 +218,10 @@ func resolve(claims []claim) []entry {
 		entry            // the winner's, for this prefix
 		won, maybe int32 // the best ranks so far
 	}
-	stack := []scope{{entry: entry{dst: everywhere}, won: math.MaxInt32, maybe: math.MaxInt32}}
+	stack := []scope{{won: math.MaxInt32, maybe: math.MaxInt32}}
 	entries := make([]entry, 0, len(claims))
 	for _, c := range claims {
-		for !stack[len(stack)-1].dst.Contains(c.dst.Addr()) {
+		for !stack[len(stack)-1].dst.contains(c.dst.addr()) {
 			stack = stack[:len(stack)-1]
 		}
 		s := stack[len(stack)-1]
@@ -225,7 +235,7 @@ func resolve(claims []claim) []entry {
 		}
 		stack = append(stack, s)
 		if s.maybe <= s.won && s.maybe != math.MaxInt32 {
-			s.hop = NextHop{}
+			s.via = via{}
 		}
 		if n := len(entries); n > 0 && entries[n-1].dst == s.dst {
 			entries = entries[:n-1]
@@ -242,12 +252,12 @@ func truncate(entries []entry, limit int) (kept []entry, dropped int) {
 	if len(entries) <= limit {
 		return entries, 0
 	}
-	cut := entries[limit-coveringRules].dst.Addr()
-	n, _ := slices.BinarySearchFunc(entries, cut, func(e entry, a netip.Addr) int { return e.dst.Addr().Compare(a) })
+	cut := entries[limit-coveringRules].dst.addr()
+	n, _ := slices.BinarySearchFunc(entries, cut, func(e entry, a uint32) int { return cmp.Compare(e.dst.addr(), a) })
 	kept, dropped = entries[:n], len(entries)-n
-	for at := of.NeighbourGroup(cut); ; {
+	for at := cut; ; {
 		size := bits.TrailingZeros32(at)
-		kept = append(kept, entry{dst: netip.PrefixFrom(of.Address(at), 32-size)})
+		kept = append(kept, entry{dst: spanAt(at, 32-size)})
 		if at += uint32(uint64(1) << size); at == 0 {
 			return kept, dropped
 		}
@@ -255,18 +265,18 @@ func truncate(entries []entry, limit int) (kept []entry, dropped int) {
 }
 
 func compareEntries(a, b entry) int {
-	return cmp.Or(cmp.Compare(a.view, b.view), olsr.ComparePrefixes(a.dst, b.dst))
+	return cmp.Or(cmp.Compare(a.view, b.view), cmp.Compare(a.dst, b.dst))
 }
 
 func (e entry) rule() of.FlowMod {
 	match := of.Match{isIPv4}
-	if e.dst.Bits() > 0 {
-		match = append(match, of.FieldIPv4Dst.In(e.dst))
+	if e.dst.bits() > 0 {
+		match = append(match, of.FieldIPv4Dst.In(e.dst.prefix()))
 	}
 	if e.view != 0 {
 		match = append(match, regView.Is(uint64(e.view)))
 	}
-	return rule(tableSRAM, uint16(e.dst.Bits()+1), match, e.answer())
+	return rule(tableSRAM, uint16(e.dst.bits()+1), match, e.answer())
 }
 
 // answer overwrites all that an earlier look-up may have left.
@@ -275,5 +285,5 @@ func (e entry) answer() of.Instruction {
 	if e.internet {
 		internet = 1
 	}
-	return of.Apply(set(regHopAddr, number(e.hop.Addr)), set(regHopPort, uint64(e.hop.Port)), set(of.FieldMetadata, internet))
+	return of.Apply(set(regHopAddr, uint64(e.via.addr)), set(regHopPort, uint64(e.via.port)), set(of.FieldMetadata, internet))
 }

@@ -39,7 +39,7 @@ func view(rules []olsr.Rule, routes ...olsr.Route) olsr.View {
 
 func (s *SRAM) find(addr netip.Addr) (best entry) {
 	for _, e := range s.entries {
-		if e.dst.Contains(addr) && e.view <= 1 {
+		if e.dst.prefix().Contains(addr) && e.view <= 1 {
 			best = e // later ones are inside earlier ones
 		}
 	}
@@ -70,7 +70,7 @@ func TestMirror(t *testing.T) {
 			view([]olsr.Rule{marked, lookupIn(2)}, route(1, "10.5.1.0/24", 0), mesh), "10.5.2.1", neighbour(5), false,
 		},
 	} {
-		if got := Mirror(c.view, testRadios).find(netip.MustParseAddr(c.dst)); got.hop != c.hop || got.internet != c.internet {
+		if got := Mirror(c.view, testRadios).find(netip.MustParseAddr(c.dst)); got.via.hop() != c.hop || got.internet != c.internet {
 			t.Errorf("%s: got %+v", name, got)
 		}
 	}
@@ -96,10 +96,10 @@ func TestRoutesPastTheLimitGoToTheKernel(t *testing.T) {
 			t.Fatalf("seed %d: kept %d of at most %d, dropped %d", seed, len(kept), limit, dropped)
 		}
 		for i, e := range whole.entries {
-			for _, addr := range []netip.Addr{e.dst.Addr(), e.dst.Addr().Next()} {
+			for _, addr := range []netip.Addr{e.dst.prefix().Addr(), e.dst.prefix().Addr().Next()} {
 				got, want := (&SRAM{entries: kept}).find(addr), whole.find(addr)
-				if got.hop != want.hop && (got.hop != NextHop{} || i < limit-40) {
-					t.Fatalf("seed %d: %s goes to %v, want %v", seed, addr, got.hop, want.hop)
+				if got.via != want.via && (got.via != via{} || i < limit-40) {
+					t.Fatalf("seed %d: %s goes to %v, want %v", seed, addr, got.via, want.via)
 				}
 			}
 		}
