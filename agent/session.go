@@ -147,7 +147,7 @@ func (a *agent) called(o outcome) {
 	case o.line == nil:
 		c.machine.Measured(o.addr, o.roundTrip)
 	case !a.mayAttach() || o.dialer != a.dialer():
-		c.machine.Failed(o.addr, "answered while the router was not ready", false, time.Now())
+		c.machine.Failed(o.addr, "", false, time.Now()) // no problem of the controller's
 		o.line.Close()
 	case c.machine.Answered(o.addr, time.Now()):
 		c.session, c.generation, c.best, c.lostAt = a.sw.relay.Attach(o.line), 0, olsr.Unreachable, time.Time{}

@@ -109,10 +109,6 @@ func (m *Machine) lineUp(line []*record, now time.Time) {
 	}
 }
 
-func (m *Machine) prefer(first *record, now time.Time) {
-	m.lineUp(append([]*record{first}, slices.DeleteFunc(m.ranked(), func(r *record) bool { return r == first })...), now)
-}
-
 func (m *Machine) calls() (n int) {
 	for _, r := range m.records {
 		if r.calling {
@@ -207,8 +203,7 @@ func (m *Machine) lookAround(o *Orders, now time.Time) {
 	l.open, l.at = false, now.Add(m.settings.Rescan)
 	o.at(l.at, now)
 	if l.wins++; rival != nil && l.wins >= looksToWin {
-		m.release(fmt.Sprintf("gave way to %s", rival.Addr), now)
-		m.prefer(rival, now)
+		m.yield(rival, fmt.Sprintf("gave way to %s", rival.Addr), now)
 	}
 }
 

@@ -192,21 +192,26 @@ func (m *Machine) Lost(why string, now time.Time) {
 	} else {
 		r.shunnedUntil = now.Add(forgetAfter)
 	}
-	r.lostAt = now
+	r.lostAt, r.Problem = now, why
 	m.release(why, now)
 	m.lineUp(append(slices.DeleteFunc(m.ranked(), func(other *record) bool { return other == r }), r), now)
 }
 
 // Abandon is Lost for a cause on our side: the controller keeps its place and its record.
 func (m *Machine) Abandon(why string, now time.Time) {
-	if r := m.master; r != nil {
-		m.release(why, now)
-		m.prefer(r, now)
+	if m.master != nil {
+		m.yield(m.master, why, now)
 	}
 }
 
+// yield lets go of a master that has done no wrong, and calls next first.
+func (m *Machine) yield(next *record, why string, now time.Time) {
+	m.release(why, now)
+	m.lineUp(append([]*record{next}, slices.DeleteFunc(m.ranked(), func(r *record) bool { return r == next })...), now)
+}
+
 func (m *Machine) release(why string, now time.Time) {
-	if m.master.Problem = why; m.Latest().Mode == SDN {
+	if m.Latest().Mode == SDN {
 		m.enter(Emergency, why, now)
 	}
 	m.master = nil
