@@ -19,7 +19,11 @@ import (
 	"o2o/agent/config"
 )
 
-const version = "1.2.3"
+const (
+	version = "1.2.3"
+	// maxMIPSPackage is the project's budget for the routers with the least flash.
+	maxMIPSPackage = 3_500_000
+)
 
 // run runs a shell script from the project's root, with args as $1 and on.
 func run(t *testing.T, script string, args ...string) string {
@@ -75,7 +79,11 @@ func TestBinariesRunOnTheirProcessors(t *testing.T) {
 		"arm_cortex-a9": "qemu-arm-static -cpu cortex-a9,vfp=off,neon=off",
 	} {
 		t.Run(arch, func(t *testing.T) {
-			root, _ := unpackIPK(t, build(t, "ipk", arch))
+			ipk := build(t, "ipk", arch)
+			if size := len(read(t, ipk)); strings.HasPrefix(arch, "mips") && size > maxMIPSPackage {
+				t.Errorf("the package has %d bytes, over the limit of %d", size, maxMIPSPackage)
+			}
+			root, _ := unpackIPK(t, ipk)
 			out := run(t, `cd "$1"; $2 usr/sbin/o2o --version; $2 usr/sbin/o2o check --config etc/config/o2o
 				echo 'option devise x' >>etc/config/o2o; ! $2 usr/sbin/o2o check --config etc/config/o2o`, root, qemu)
 			contains(t, "the output", out, version, "is valid. The service is disabled", `did you mean "device"?`)
@@ -150,30 +158,6 @@ func TestBuildsAreReproducible(t *testing.T) {
 		cd "$1"
 		make ipk apk ARCH=mips_24kc
 		cmp first/SHA256SUMS dist/SHA256SUMS`, copyProject(t))
-}
-
-// The limit holds with TLS linked in. While o2o has none, a TLS client is added for the measurement.
-func TestMIPSPackageFitsWithTLS(t *testing.T) {
-	const (
-		limit     = 3_500_000
-		tlsClient = `package main
-			import ("crypto/tls"; "crypto/x509"; "os")
-			func init() {
-				if len(os.Args) > 0 { return }
-				pair, _ := tls.LoadX509KeyPair("a", "b")
-				roots := x509.NewCertPool()
-				roots.AppendCertsFromPEM(nil)
-				c, _ := tls.Dial("tcp", "", &tls.Config{RootCAs: roots, Certificates: []tls.Certificate{pair}})
-				c.Write(nil); c.Read(nil); c.Close()
-			}`
-	)
-	dir := copyProject(t)
-	run(t, `cd "$1"; echo "$2" >cmd/o2o/size_probe.go; make ipk ARCH=mips_24kc VERSION=1`, dir, tlsClient)
-	size := len(read(t, dir+"/dist/o2o_1-r1_mips_24kc.ipk"))
-	t.Logf("%d bytes with TLS", size)
-	if size > limit {
-		t.Errorf("%d bytes with TLS, over the limit of %d", size, limit)
-	}
 }
 
 func TestShippedConfigShowsTheRealDefaults(t *testing.T) {

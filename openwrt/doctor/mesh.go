@@ -149,7 +149,11 @@ func (d doctor) tables() result {
 
 func (d doctor) controllers() result {
 	r := result{subject: "route to the controller"}
-	if len(d.agent.Controllers) == 0 {
+	switch {
+	case len(d.agent.Controllers) > 0:
+	case len(d.agent.Discover) > 0:
+		r.skipped = "controllers are discovered by their routes; \"o2o status\" lists them"
+	default:
 		r.skipped = "no controller is configured, so the node forwards by OLSR alone"
 	}
 	for _, c := range d.agent.Controllers {

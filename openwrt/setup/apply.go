@@ -7,6 +7,7 @@ import (
 	"net"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"time"
 
@@ -207,8 +208,9 @@ func (s Setup) startAgent(ctx context.Context, p *plan, agent config.Config, tim
 	}); err != nil {
 		return errors.Join(err, startErr)
 	}
-	if ports, _ := p.vsctl(ctx, "list-ports", agent.Bridge); len(ports) > 0 {
-		if marks, _ := p.agentQoS(ctx, agent.Bridge); len(marks) == 0 {
+	if slices.Contains(p.EarlierBridges, agent.Bridge) {
+		ports, _ := p.vsctl(ctx, "list-ports", agent.Bridge)
+		if marks, _ := p.agentQoS(ctx, agent.Bridge); len(ports) > 0 && len(marks) == 0 {
 			return fmt.Errorf("the bridge %s exists and is not o2o's; remove it or choose another option bridge", agent.Bridge)
 		}
 	}

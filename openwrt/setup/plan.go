@@ -185,7 +185,7 @@ func (p *plan) warn(cfg router.Config, candidates []candidate, wishes Wishes) {
 		warnf("The firewall filters mesh-to-mesh traffic: %s. Open vSwitch would bypass that. Add --transit kernel to keep it in force.",
 			strings.Join(filters, "; "))
 	}
-	if len(wishes.Controllers) == 0 && agent.Get("controller") == "" {
+	if len(wishes.Controllers) == 0 && agent.Get("controller")+agent.Get("discover") == "" {
 		warnf("No controller is set, so the node will forward by OLSR alone. Name one with --controller.")
 	}
 }
