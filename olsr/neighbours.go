@@ -19,13 +19,14 @@ const (
 	Steered
 )
 
-var probeEvery = [...]time.Duration{Idle: 30 * time.Second, Busy: time.Second, Steered: 250 * time.Millisecond}
+var probeEvery = [...]time.Duration{Idle: 30 * time.Second, Busy: time.Second, Steered: 200 * time.Millisecond}
 
 const (
 	// A neighbour is silent after maxMisses probes, retryAfter apart, go
-	// unanswered: 0.9 s at most if it is Steered. With 10% loss each way that
-	// happens by chance once in 86 million rounds, or eight months.
-	retryAfter = 60 * time.Millisecond
+	// unanswered: 0.75 s at most if it is Steered, which is before TCP's
+	// second retransmission. With 10% loss each way that
+	// happens by chance once in 86 million rounds, or half a year.
+	retryAfter = 50 * time.Millisecond
 	maxMisses  = 11
 	// An address with no known MAC costs broadcasts, so it gets fewer tries,
 	// and then pauses that grow to maxSearchPause.

@@ -54,7 +54,7 @@ func TestSteeredNeighbourFallsSilentWithinASecondAndReturns(t *testing.T) {
 		t.Errorf("resolved after %s", took)
 	}
 	w.loss = 1
-	if took := w.until(time.Minute, Silent, oldMAC); took > time.Second {
+	if took := w.until(time.Minute, Silent, oldMAC); took > 750*time.Millisecond {
 		t.Errorf("silent after %s", took)
 	}
 	if w.heard(hop, oldMAC, false, w.now); w.neighbours[hop].State != Silent {
