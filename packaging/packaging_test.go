@@ -107,7 +107,8 @@ func TestIPK(t *testing.T) {
 	}
 	listing := strings.Join(strings.Fields(run(t, `tar -xzOf "$1" ./data.tar.gz | tar -tvz | awk '{ print $1, $2, $6 }'`, ipk)), " ")
 	contains(t, "the data", listing, "drwxr-xr-x root/root ./usr/libexec/ ", "-rw-r--r-- root/root ./etc/config/o2o ",
-		"-rwxr-xr-x root/root ./etc/init.d/o2o ", "-rwxr-xr-x root/root ./usr/libexec/rpcd/o2o ", "-rwxr-xr-x root/root ./usr/sbin/o2o")
+		"-rwxr-xr-x root/root ./etc/init.d/o2o ", "-rwxr-xr-x root/root ./usr/libexec/rpcd/o2o ", "-rwxr-xr-x root/root ./usr/sbin/o2o",
+		"-rwxr-xr-x root/root ./usr/libexec/o2o-start-ovs ")
 
 	root, control := unpackIPK(t, ipk)
 	size := 0
