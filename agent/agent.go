@@ -39,7 +39,7 @@ func Run(ctx context.Context, cfg config.Config, opts Options) error {
 	}
 	for {
 		a := newAgent(cfg, opts)
-		if a.run(ctx, server); ctx.Err() != nil {
+		if !a.run(ctx, server) {
 			return nil
 		}
 		if server, err = status.Listen(a.next.Socket); err == nil {
@@ -107,8 +107,8 @@ func (a *agent) passAt(t time.Time) time.Time {
 
 func (a *agent) passIn(d time.Duration) time.Time { return a.passAt(time.Now().Add(d)) }
 
-// run returns when ctx ends, or with a configuration in a.next.
-func (a *agent) run(ctx context.Context, server *status.Server) {
+// run returns false when ctx ends, or true with a configuration in a.next.
+func (a *agent) run(ctx context.Context, server *status.Server) bool {
 	a.reports.publish(a.status())
 	ctx, cancel := context.WithCancel(ctx)
 	var tasks sync.WaitGroup
@@ -128,10 +128,10 @@ func (a *agent) run(ctx context.Context, server *status.Server) {
 		var asker chan<- status.Status
 		select {
 		case <-ctx.Done():
-			return
+			return false
 		case cfg := <-a.Reloads:
 			if !a.reload(cfg) {
-				return
+				return true
 			}
 		case asker = <-a.reports.requests:
 			a.traffic.checkAt = time.Time{}

@@ -63,6 +63,11 @@ func TestNeighbourGroups(t *testing.T) {
 		f.waitWay(f.source, farAddr, f.other)
 	}
 
+	t.Log("the router's own packet, sent back by a neighbour that disagrees, goes on by OLSR")
+	labtest.Must(t, f.other.SetRoute(netip.MustParsePrefix(farLAN), f.router.Addr(), 0))
+	f.waitWay(f.router, farAddr, f.near)
+	labtest.Must(t, f.other.SetRoute(netip.MustParsePrefix(farLAN), f.far.Addr(), 0))
+
 	t.Log("metadata marks what only a default route covers")
 	internet := netip.MustParseAddr("198.51.100.7")
 	labtest.Run(t, f.far, "ip", "addr", "add", internet.String()+"/32", "dev", "lo")

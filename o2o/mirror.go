@@ -40,6 +40,7 @@ type entry struct {
 type SRAM struct {
 	entries []entry        // by view, then by prefix
 	sources []netip.Prefix // transit from these goes to the kernel
+	own     []netip.Addr   // and so does a packet of our own that has come back
 
 	// Hops has every next hop: true for one that the route to its own address uses.
 	Hops map[NextHop]bool
@@ -62,8 +63,8 @@ var everywhere = netip.MustParsePrefix("0.0.0.0/0")
 func Mirror(v olsr.View, radios []Radio) *SRAM {
 	s := &SRAM{sources: slices.Clone(martians), Hops: map[NextHop]bool{}}
 	for _, l := range v.Links {
-		for _, a := range l.Addrs { // a packet from our own address has looped
-			s.sources = append(s.sources, netip.PrefixFrom(a.Addr(), 32))
+		for _, a := range l.Addrs {
+			s.own = append(s.own, a.Addr())
 		}
 	}
 	var views [][]entry

@@ -49,7 +49,7 @@ const (
 	regHopPort                       // and its radio
 	regView                          // the radio whose ip rules apply, by port
 	regLooked                        // 1: the next hop is already SRAM's answer
-	regBounced                       // 1: the controller named the neighbour that the packet came from
+	regBounced                       // 1: steering has brought the packet back here
 	regCopy                          // 1: a packet-in is a copy of a packet that goes on by itself
 )
 

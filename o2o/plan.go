@@ -137,6 +137,9 @@ func (s Snapshot) route() []of.FlowMod {
 	for _, p := range s.SRAM.sources {
 		rules = append(rules, rule(tableRoute, prioritySource, of.Match{isIPv4, of.FieldIPv4Src.In(p)}, toKernel))
 	}
+	for _, addr := range s.SRAM.own { // the kernel would drop it; if it was our steering that sent it round, it gets another chance
+		rules = append(rules, rule(tableRoute, prioritySource, of.Match{isIPv4, of.FieldIPv4Src.Is(number(addr)), regBounced.Is(0)}, toKernel))
+	}
 	for i, r := range s.Radios {
 		transit := append(r.toUs(), isIPv4)
 		if s.KernelTransit || !r.Link.Forwards || r.Link.StrictRPF {
@@ -194,14 +197,15 @@ func (s Snapshot) HasEpoch(nextHop []of.FlowStats) bool {
 
 func (s Snapshot) steer() []of.FlowMod {
 	fallBack := of.Resubmit(tableRoute)
+	bounce := of.Apply(set(regBounced, 1), fallBack)
 	rules, chosen := []of.FlowMod{rule(TableSteer, 0, nil, of.Apply(fallBack))}, s.Steered()
 	for ttl := uint64(minLoopTTL); s.Unwatched && ttl <= maxLoopTTL; ttl++ {
-		rules = append(rules, rule(TableSteer, priorityLoop, of.Match{isIPv4, of.FieldTTL.Is(ttl)}, of.Apply(fallBack)))
+		rules = append(rules, rule(TableSteer, priorityLoop, of.Match{isIPv4, of.FieldTTL.Is(ttl)}, bounce))
 	}
 	for _, n := range s.Neighbours {
 		named := regSteer.Is(number(n.Addr))
 		rules = append(rules, rule(TableSteer, 300,
-			of.Match{inPort(n.Port), of.FieldEthSrc.Is(macNumber(n.MAC)), named}, of.Apply(set(regBounced, 1), fallBack)))
+			of.Match{inPort(n.Port), of.FieldEthSrc.Is(macNumber(n.MAC)), named}, bounce))
 		if chosen[n.Addr] != n {
 			continue
 		}
