@@ -78,14 +78,14 @@ func TestValuesAndDefaults(t *testing.T) {
 func TestErrorsNameLineAndCause(t *testing.T) {
 	const two = "nodes:\n- name: a\n- name: b\n"
 	for text, want := range map[string]string{
-		"":                         "t.yaml: empty",
-		"hello":                    "t.yaml:1: topology: must be keys with values",
+		"":                         "t.yaml:1: nodes: there are 0",
+		"hello":                    "t.yaml:1: must be keys with values",
 		"nodes:\n\t- name: a":      "t.yaml:2: found character that cannot start any token; indent with spaces",
 		"# caf\xe9\n" + two:        "save the file as UTF-8",
 		"routing: static":          "t.yaml:1: nodes: there are 0",
 		two + "---\n" + two:        "t.yaml:4: a second document",
-		two + "link: []":           `t.yaml:4: topology: unknown key "link"; the keys here are routing,`,
-		two + "nodes: []":          `t.yaml:4: topology: key "nodes" appears twice`,
+		two + "link: []":           `t.yaml:4: unknown key "link"; the keys here are routing,`,
+		two + "nodes: []":          `t.yaml:4: key "nodes" appears twice`,
 		two + "routing: bird":      `t.yaml:4: routing: "bird" must be speaker,`,
 		two + "hello: 2":           `t.yaml:4: hello: "2" must be a time with a unit`,
 		two + "validity: 0.1s":     "t.yaml:4: validity: 100ms must be from twice hello",
@@ -113,7 +113,7 @@ func TestErrorsNameLineAndCause(t *testing.T) {
 		two + "links:\n- &l {a: a, b: b}\n- *l":        "t.yaml:6: links[1]: aliases are not supported",
 
 		"nodes:\n" + strings.Repeat("- {}\n", maxNodes+1): "t.yaml:2: nodes: there are 1001; a lab takes 1 to 1000",
-		strings.Repeat("#", maxFileSize+1):                "t.yaml: larger than the limit",
+		strings.Repeat("#", 1<<20+1):                      "t.yaml: larger than the limit",
 	} {
 		if _, err := Parse("t.yaml", []byte(text)); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%.80q:\n got %v\nwant %s", text, err, want)

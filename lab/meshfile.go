@@ -16,7 +16,7 @@ import (
 	"o2o/olsr/info"
 )
 
-// maxMeshSize is above maxFileSize, since a mesh's own export says much that the lab has no use for.
+// maxMeshSize is above the limit for YAML, since a mesh's own export says much that the lab has no use for.
 const maxMeshSize = 16 << 20
 
 var (

@@ -10,6 +10,8 @@ import (
 	"strings"
 	"time"
 	"unicode"
+
+	"o2o/internal/yamlfile"
 )
 
 // Limits of a topology. A Linux bridge, and so a channel, has at most 1,023 ports.
@@ -28,11 +30,6 @@ var (
 
 const nameRule = "must be 1 to 32 letters, digits, dots, dashes or underscores, starting with a letter or digit"
 
-// fieldError is a fault at a path such as nodes[2].lan, which the file reader turns into a line.
-type fieldError struct{ path, text string }
-
-func (e *fieldError) Error() string { return cmp.Or(e.path, "topology") + ": " + e.text }
-
 // resolver keeps the first fault it is told of.
 type resolver struct {
 	Topology
@@ -43,7 +40,7 @@ type resolver struct {
 
 func (r *resolver) require(ok bool, path, format string, args ...any) bool {
 	if !ok && r.err == nil {
-		r.err = &fieldError{path, fmt.Sprintf(format, args...)}
+		r.err = &yamlfile.FieldError{Path: path, Text: fmt.Sprintf(format, args...)}
 	}
 	return ok
 }
@@ -81,7 +78,7 @@ func (r *resolver) settings() {
 
 func (r *resolver) options(options map[string]string, path string) {
 	for _, name := range slices.Sorted(maps.Keys(options)) {
-		r.require(optionPattern.MatchString(name), path, "%q is not the name of a UCI option", name)
+		r.require(optionPattern.MatchString(name), path+"."+name, "%q is not the name of a UCI option", name)
 		r.require(!strings.ContainsFunc(options[name], unicode.IsControl), path+"."+name, "must be one line of text")
 	}
 }

@@ -12,6 +12,7 @@ import (
 	"os"
 	"reflect"
 	"slices"
+	"strconv"
 	"strings"
 	"time"
 
@@ -76,6 +77,9 @@ func Decode[T any](name string, data []byte, into *T, check func(T) error) error
 
 func syntaxError(name string, err error) error {
 	text := strings.TrimPrefix(err.Error(), "yaml: ")
+	if strings.Contains(text, "cannot start any token") {
+		text += "; indent with spaces, not tabs, and quote a value that starts with @, % or `"
+	}
 	if rest, ok := strings.CutPrefix(text, "line "); ok {
 		return fmt.Errorf("%s:%s", name, rest)
 	}
@@ -101,6 +105,8 @@ func (d decoder) decode(n *yaml.Node, v reflect.Value, path string) error {
 	switch {
 	case n.Kind == yaml.AliasNode:
 		return &FieldError{path, "aliases are not supported; write the value out"}
+	case v.Kind() == reflect.Pointer && n.Tag == "!!null":
+		return &FieldError{path, "is empty; write {} for the defaults, or leave the key out"}
 	case v.Kind() == reflect.Pointer:
 		v.Set(reflect.New(v.Type().Elem()))
 		return d.decode(n, v.Elem(), path)
@@ -134,9 +140,11 @@ func scalar(n *yaml.Node, v reflect.Value) string {
 	case *float64:
 		rule = "must be a number, such as 2 or 1.5"
 	case *int:
-		if rule = "must be a whole number"; n.Tag != "!!int" {
-			return rule
+		var err error
+		if *target, err = strconv.Atoi(n.Value); err != nil {
+			return "must be a whole number"
 		}
+		return ""
 	case encoding.TextUnmarshaler:
 		if err := target.UnmarshalText([]byte(n.Value)); err != nil {
 			return err.Error()
