@@ -21,6 +21,8 @@ type Outcome struct {
 	Dead   bool    // it may be sent over a dead link
 	Lost   bool    // it may need a route or a link that is not on the map
 	Loops  bool
+	// Bounces is set if it may come back to a router that has steered it, and go on from there by OLSR.
+	Bounces bool
 }
 
 // Arrives reports whether the packet meets no harm.
@@ -64,6 +66,7 @@ func (t *tracer) visit(n, previous Node) float64 {
 	}
 	// An agent does not steer a packet back to the neighbour that it came from.
 	steers := rule.Steers && (rule.Next != previous || previous == None)
+	t.Bounces = t.Bounces || rule.Steers && !steers
 	for _, s := range t.states {
 		if s.node == n && s.steers == steers {
 			t.Loops = t.Loops || !s.done

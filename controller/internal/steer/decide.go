@@ -47,8 +47,9 @@ func (c *Core) choose(f *flow) route {
 	}
 	var options []option
 	best := math.Inf(1)
-	if way := v.Trace(v.ToInternet(), start, nil); way.Arrives() {
-		best = way.Cost
+	olsr := v.Trace(v.ToInternet(), start, nil)
+	if olsr.Arrives() {
+		best = olsr.Cost
 	}
 	for _, g := range v.Gateways() {
 		// Traffic that has got to a gateway is not sent back on the air. What a gateway
@@ -65,6 +66,9 @@ func (c *Core) choose(f *flow) route {
 	})
 	for _, o := range options {
 		if o.cost > best+c.cfg.MaxDetour+1e-6 { // sums of the same costs can differ in the last bit
+			continue
+		}
+		if o.gateway != olsr.OnlyEnd() && olsr.Arrives() && c.repliesPassGateway(f, o.gateway) {
 			continue
 		}
 		if r, _ := c.toward(f, o.gateway, doubtStuck); r.fits(f) && !c.turnsBack(f, r) {
@@ -85,11 +89,29 @@ func (c *Core) turnsBack(f *flow, r route) bool {
 	if f.local || next == mesh.None || !passes(next, c.start(f)) {
 		return false
 	}
-	source := v.Node(f.key.Src)
-	if source == mesh.None {
-		source = v.Announcer(f.key.Src)
-	}
+	source := c.source(f)
 	return source == mesh.None || passes(source, next)
+}
+
+// source returns the router at which the flow's packets enter the mesh, or None if that is not known.
+func (c *Core) source(f *flow) mesh.Node {
+	if n := c.topology.Node(f.key.Src); n != mesh.None {
+		return n
+	}
+	return c.topology.Announcer(f.key.Src)
+}
+
+// repliesPassGateway reports whether OLSR may take the replies from one NAT gateway through another.
+// The kernel of that one would track them as a connection that needs no NAT. If the flow later had
+// to leave there, it would keep its private address, and be lost for as long as it went on sending.
+func (c *Core) repliesPassGateway(f *flow, gateway mesh.Node) bool {
+	v, source := c.view(), c.source(f)
+	if source == mesh.None {
+		source = c.start(f)
+	}
+	return c.cfg.NAT && slices.ContainsFunc(v.Trace(v.To(source), gateway, nil).Visits, func(n mesh.Node) bool {
+		return n != gateway && n != source && v.IsGateway(n)
+	})
 }
 
 // review moves a flow if, and only if, there is a reason.
@@ -120,7 +142,7 @@ func (c *Core) sound(f *flow) bool {
 		return false
 	}
 	way := c.trace(f, v.ToInternet(), start, true)
-	if !way.Arrives() || len(way.Ends) > 0 && way.OnlyEnd() != gateway {
+	if !way.Arrives() || way.Bounces || len(way.Ends) > 0 && way.OnlyEnd() != gateway {
 		return !way.Dead && c.now.Sub(f.adopted) < reconnectWithin
 	}
 	if best, _ := c.treeTo(f, gateway, doubtStuck).Cost(start); way.Cost > best+max(c.cfg.MaxDetour, minSaving) {

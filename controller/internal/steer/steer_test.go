@@ -191,6 +191,28 @@ func TestSpareLinksOfBusyGatewaysAreWatched(t *testing.T) {
 	}
 }
 
+func TestRepliesDoNotPassAnotherNATGateway(t *testing.T) {
+	// The way out can avoid near, but one of OLSR's two ways back does not.
+	m := unitMesh(5, [2]int{0, 1}, [2]int{1, 2}, [2]int{2, 4}, [2]int{1, 3}, [2]int{3, 4})
+	for nat, want := range map[bool]int{true: 0, false: 2} {
+		s := newSim(t, 0, m, near)
+		s.cfg.NAT = nat
+		if _, onFar := s.start().openMany(4); onFar != want {
+			t.Errorf("NAT %t: %d flows on the far gateway, want %d", nat, onFar, want)
+		}
+	}
+}
+
+func TestPathThatTurnsBackIsRepaired(t *testing.T) {
+	m := ring()
+	m.Gateways = []int{far}
+	s := newSim(t, 0, m, 3).start()
+	c := s.open(0, 1)
+	m.Links = m.Links[:len(m.Links)-1] // 3 - far
+	s.converge(m)
+	s.goes("the legacy router now routes back", c, 0, 1, 5, 6, far)
+}
+
 func TestGatewayWithdraws(t *testing.T) {
 	s := newSim(t, 0, fork()).start()
 	_, onFar := s.both()
