@@ -106,6 +106,7 @@ func TestMeshErrorsNameTheCause(t *testing.T) {
 	}{
 		{meshnetSample[:100], Import{}, "line 2: cut off or not JSON"},
 		{netJSONSample[:100], Import{}, "line 2: cut off or not JSON"},
+		{"// a comment\n" + netJSONSample, Import{}, "line 1: cut off or not JSON"},
 		{`[{"source": 1, "target": 2}]`, Import{}, "must be one JSON object"},
 		{`{"nodes": [{"id": 1}]}`, Import{}, `has no "links"`},
 		{`{"type": "x", "links": []}`, Import{}, "nodes: there are 0"},

@@ -9,6 +9,7 @@ import (
 	"io"
 	"net/netip"
 	"os"
+	"path/filepath"
 	"regexp"
 	"slices"
 	"unicode/utf16"
@@ -44,7 +45,7 @@ func Load(path string, how Import) (Topology, error) {
 
 func (how Import) parse(name string, data []byte) (Topology, error) {
 	text := plainUTF8(data)
-	if !jsonStart.Match(text) || !meshKey.Match(text) {
+	if isJSON := jsonStart.Match(text) || filepath.Ext(name) == ".json"; !isJSON || !meshKey.Match(text) {
 		t, err := Parse(name, data)
 		if err == nil && how != (Import{}) {
 			return Topology{}, fmt.Errorf("%s: is in the lab's own format, which states kinds, loss and controller itself; leave those flags out", name)

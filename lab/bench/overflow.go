@@ -36,7 +36,7 @@ func overflow(o Options) (figures []figure, err error) {
 		if err := r.router.Agent.WaitLog("more routes than", patience); err != nil {
 			return err
 		}
-		rules, err := r.observer.count(tableSRAM)
+		rules, err := r.observer.countSRAM()
 		if err != nil {
 			return err
 		}

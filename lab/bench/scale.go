@@ -88,7 +88,7 @@ func growth(few, many []float64) figure {
 
 // weigh adds a rig's samples to c.
 func (r *rig) weigh(size int, c *cost) error {
-	want, err := r.observer.count(tableSRAM)
+	want, err := r.observer.countSRAM()
 	if want += size; err != nil {
 		return err
 	}
@@ -207,12 +207,12 @@ func peakMemory(p *lab.Process) (float64, error) {
 	return kibibytes * 1024 / 1e6, nil
 }
 
-// count returns the number of rules in a table. Unlike a list of them, it costs the switch the same at any size.
-func (o *observer) count(table uint8) (rules int, err error) {
+// countSRAM returns the number of rules in the SRAM. Unlike a list of them, it costs the switch the same at any size.
+func (o *observer) countSRAM() (rules int, err error) {
 	err = o.ask(openflow.Multipart{Topic: openflow.TopicTable}, func(m openflow.Multipart) error {
 		tables, err := m.Tables()
 		for _, t := range tables {
-			if t.Table == table {
+			if t.Table == tableSRAM {
 				rules = int(t.Rules)
 			}
 		}
@@ -223,7 +223,7 @@ func (o *observer) count(table uint8) (rules int, err error) {
 
 // timeFill returns the time from the start of cause until the SRAM is seen to hold want rules.
 func (o *observer) timeFill(want int, cause func() error) (time.Duration, error) {
-	if have, err := o.count(tableSRAM); err != nil || have == want {
+	if have, err := o.countSRAM(); err != nil || have == want {
 		return 0, errors.Join(err, errors.New("the SRAM is not seen to lack any rule"))
 	}
 	start := time.Now()
@@ -231,7 +231,7 @@ func (o *observer) timeFill(want int, cause func() error) (time.Duration, error)
 		return 0, err
 	}
 	for {
-		have, err := o.count(tableSRAM)
+		have, err := o.countSRAM()
 		if err != nil || have == want {
 			return time.Since(start), err
 		}
