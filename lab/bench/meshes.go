@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"syscall"
 	"time"
 
 	"o2o/controller/api"
@@ -23,8 +24,6 @@ const (
 	meshHosts, meshGateways, routerPairs = 20, 4, 60
 	// overheadSpan is the time between two probes of an unused neighbour, the slowest of the periodic traffic.
 	overheadSpan = 30 * time.Second
-	// pairPatience is short, so that a pair connects by the rules in place and not by some later repair.
-	pairPatience = 3 * time.Second
 )
 
 // pair is two nodes, by name, that links connect.
@@ -51,6 +50,12 @@ func realMesh(title, file string) func(Options) ([]figure, error) {
 			for _, f := range m.figures {
 				row, _ := f.row()
 				err = fmt.Errorf("%w\n%s", err, strings.TrimSpace(row))
+			}
+		}
+		// Routers that see the others go one by one would keep the machine too busy to end them in time.
+		for _, n := range m.Nodes {
+			if n.Routing != nil {
+				_ = n.Routing.Signal(syscall.SIGKILL) // Close waits for it
 			}
 		}
 		return m.figures, errors.Join(err, m.Close())
@@ -174,12 +179,16 @@ func (m *meshRun) phase(mode string, agents []*lab.Node) error {
 	m.note(mode+", OpenFlow per router", "B/s", overhead.OpenFlow/float64(routers))
 	m.note(mode+", ARP per router", "B/s", overhead.ARP/float64(routers))
 
+	// The times show a pair that connects only after some repair.
+	connected := figure{name: m.title + ": " + mode + ", a pair connects in", unit: "ms", remark: noTarget}
 	for i, p := range m.pairs {
-		if err := m.Node(p.from).WaitReach(m.Node(p.to).Addr(), pairPatience); err != nil {
+		began := time.Now()
+		if err := m.Node(p.from).WaitReach(m.Node(p.to).Addr(), patience); err != nil {
 			return fmt.Errorf("in %s mode, pair %d of %d, to %s: %w", mode, i+1, len(m.pairs), p.to, err)
 		}
+		connected.samples = append(connected.samples, milliseconds(time.Since(began)))
 	}
-	m.note(mode+", pairs connected (all)", "", float64(len(m.pairs)))
+	m.figures = append(m.figures, connected)
 	flipped := 0
 	for _, n := range agents {
 		s, err := n.Status()

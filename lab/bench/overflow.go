@@ -22,6 +22,10 @@ const (
 // overflow gives the agent more routes than its SRAM holds, and pings destinations on both sides of the limit.
 func overflow(o Options) (figures []figure, err error) {
 	err = withRig(o.Programs, lab.Legacy, func(r *rig) error {
+		// The rig's controller floods to the kernel what it has not learnt, which would hide the SRAM's part.
+		if _, err := r.flip(r.controller.Kill, lab.Emergency); err != nil {
+			return err
+		}
 		all := netip.PrefixFrom(route(0).Addr(), 8).Masked()
 		if err := errors.Join(r.addRoutes(tooManyRoutes), r.Node("left").SetRoute(all, r.router.Addr(), 0)); err != nil {
 			return err
@@ -34,6 +38,16 @@ func overflow(o Options) (figures []figure, err error) {
 			return err
 		}
 		if err := r.router.Agent.WaitLog("more routes than", patience); err != nil {
+			return err
+		}
+		// Until the agent has found its neighbours, it leaves transit to the kernel.
+		if err := lab.Until(patience, "transit to stay in the switch", func() error {
+			_, byKernel, err := r.probe(0)
+			if err == nil && byKernel > 0 {
+				err = fmt.Errorf("the kernel forwards %.0f%%", byKernel)
+			}
+			return err
+		}); err != nil {
 			return err
 		}
 		rules, err := r.observer.countSRAM()
@@ -51,14 +65,11 @@ func overflow(o Options) (figures []figure, err error) {
 			} else if i > manyRoutes {
 				side = &figure{}
 			}
-			before, beforeErr := r.router.Forwarded()
-			result, pingErr := r.Node("pc").Ping(route(i).Addr().Next(), overflowPings, time.Millisecond)
-			after, afterErr := r.router.Forwarded()
-			if err := errors.Join(beforeErr, pingErr, afterErr); err != nil {
+			missing, byKernel, err := r.probe(i)
+			if err != nil {
 				return err
 			}
-			lost.samples = append(lost.samples, float64(result.Lost))
-			side.samples = append(side.samples, 100*float64(after-before)/overflowPings) // the replies stay in the switch
+			lost.samples, side.samples = append(lost.samples, missing), append(side.samples, byKernel)
 		}
 		peak, err := peakMemory(r.router.Agent)
 		at := fmt.Sprintf(", %d routes", tooManyRoutes)
@@ -70,6 +81,15 @@ func overflow(o Options) (figures []figure, err error) {
 		return err
 	})
 	return figures, err
+}
+
+// probe pings into the ith route. byKernel is the percentage of requests that the router's kernel
+// forwarded, since it forwards none of the replies: the SRAM keeps the lowest addresses, and left has one.
+func (r *rig) probe(i int) (lost, byKernel float64, err error) {
+	before, beforeErr := r.router.Forwarded()
+	result, pingErr := r.Node("left").Ping(route(i).Addr().Next(), overflowPings, time.Millisecond)
+	after, afterErr := r.router.Forwarded()
+	return float64(result.Lost), 100 * float64(after-before) / overflowPings, errors.Join(beforeErr, pingErr, afterErr)
 }
 
 func (r *rig) warnsOfOverflow() error {

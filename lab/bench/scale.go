@@ -57,7 +57,7 @@ func scale(o Options) ([]figure, error) {
 		{"Load in a burst", "ms", 1000, func(c *cost) []float64 { return c.burst }},
 		{"Load at the start", "ms", 1000, func(c *cost) []float64 { return c.start }},
 		{"One change", "ms", 10, func(c *cost) []float64 { return c.change }},
-		{"One change: the agent's CPU", "ms", 10, func(c *cost) []float64 { return c.agentCPU }},
+		{"Agent's CPU per change", "ms", 10, func(c *cost) []float64 { return c.agentCPU }},
 		{"Peak memory", "MB", 40, func(c *cost) []float64 { return c.peak }},
 	} {
 		for _, size := range sizes {
