@@ -8,7 +8,6 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
-	"strings"
 	"syscall"
 	"time"
 
@@ -41,17 +40,15 @@ func realMesh(title, file string) func(Options) ([]figure, error) {
 		}
 		m := &meshRun{title: title, controller: t.ControllerNode(), main: t.Partitions()[0]}
 		m.pairs = populate(&t, rand.New(rand.NewPCG(meshSeed, 1)))
+		if len(m.pairs) == 0 {
+			return nil, fmt.Errorf("%s: no two routers are linked", path)
+		}
 		began := time.Now()
 		if m.Lab, err = lab.Start(t, o.Programs); err != nil {
 			return nil, err
 		}
 		m.note("all started after", "s", time.Since(began).Seconds())
-		if err = m.run(); err != nil { // minutes of measuring should not be lost with it
-			for _, f := range m.figures {
-				row, _ := f.row()
-				err = fmt.Errorf("%w\n%s", err, strings.TrimSpace(row))
-			}
-		}
+		err = m.run()
 		// Routers that see the others go one by one would keep the machine too busy to end them in time.
 		for _, n := range m.Nodes {
 			if n.Routing != nil {
@@ -108,8 +105,14 @@ type meshRun struct {
 	figures    []figure
 }
 
+// add also shows the figure at once: a run takes minutes, and one that breaks off has no table.
+func (m *meshRun) add(f figure) {
+	m.figures = append(m.figures, f)
+	fmt.Fprintf(os.Stderr, "  ... %s: %.1f %s\n", f.name, median(f.samples), f.unit)
+}
+
 func (m *meshRun) note(name, unit string, value float64) {
-	m.figures = append(m.figures, figure{name: m.title + ": " + name, unit: unit, remark: noTarget, samples: []float64{value}})
+	m.add(figure{name: m.title + ": " + name, unit: unit, remark: noTarget, samples: []float64{value}})
 }
 
 func (m *meshRun) run() error {
@@ -143,7 +146,7 @@ func (m *meshRun) run() error {
 	if err != nil {
 		return err
 	}
-	m.figures = append(m.figures, figure{
+	m.add(figure{
 		name: m.title + ": flows that the controller set up", target: 1, floor: true, samples: []float64{float64(s.Counters.Setups)},
 	})
 	if err := controller.Kill(); err != nil {
@@ -188,7 +191,7 @@ func (m *meshRun) phase(mode string, agents []*lab.Node) error {
 		}
 		connected.samples = append(connected.samples, milliseconds(time.Since(began)))
 	}
-	m.figures = append(m.figures, connected)
+	m.add(connected)
 	flipped := 0
 	for _, n := range agents {
 		s, err := n.Status()
@@ -199,6 +202,6 @@ func (m *meshRun) phase(mode string, agents []*lab.Node) error {
 			flipped++
 		}
 	}
-	m.figures = append(m.figures, figure{name: m.title + ": " + mode + ", agents that left it", samples: []float64{float64(flipped)}})
+	m.add(figure{name: m.title + ": " + mode + ", agents that left it", samples: []float64{float64(flipped)}})
 	return nil
 }
