@@ -95,7 +95,7 @@ func (e *encoder) actions(actions []Action) {
 }
 
 func decodeAction(d *decoder) Action {
-	t, body := d.tlv(FaultBadActionLength)
+	t, body := d.tlv(faultBadActionLength)
 	a := Action{Type: ActionType(t)}
 	switch a.Type {
 	case ActionOutput:
@@ -104,7 +104,7 @@ func decodeAction(d *decoder) Action {
 	case ActionGroup:
 		a.Target = body.u32()
 	case ActionSetField:
-		body.short = FaultBadSetLength
+		body.short = faultBadSetLength
 		a.Field = decodeField(body)
 		body.skip(len(body.b) % 8)
 	default:
@@ -163,7 +163,7 @@ func (e *encoder) instructions(instructions []Instruction) {
 }
 
 func decodeInstruction(d *decoder) Instruction {
-	t, body := d.tlv(FaultBadInstructionLen)
+	t, body := d.tlv(faultBadInstructionLen)
 	in := Instruction{Type: InstructionType(t)}
 	if in.Type.hasActions() {
 		body.skip(4)

@@ -11,7 +11,7 @@ type Fault uint32
 // The faults that o2o raises or looks for.
 const (
 	FaultIncompatible       Fault = 0<<16 + 0
-	FaultBadVersion         Fault = 1<<16 + 0
+	faultBadVersion         Fault = 1<<16 + 0
 	FaultBadType            Fault = 1<<16 + 1
 	FaultBadMultipart       Fault = 1<<16 + 2
 	FaultBadExperimenter    Fault = 1<<16 + 3
@@ -21,19 +21,19 @@ const (
 	FaultBadRequestTable    Fault = 1<<16 + 9
 	FaultIsSlave            Fault = 1<<16 + 10
 	FaultBadActionType      Fault = 2<<16 + 0
-	FaultBadActionLength    Fault = 2<<16 + 1
+	faultBadActionLength    Fault = 2<<16 + 1
 	FaultBadActionExp       Fault = 2<<16 + 2
 	FaultBadOutPort         Fault = 2<<16 + 4
 	FaultTooManyActions     Fault = 2<<16 + 7
 	FaultBadOutGroup        Fault = 2<<16 + 9
 	FaultBadSetType         Fault = 2<<16 + 13
-	FaultBadSetLength       Fault = 2<<16 + 14
+	faultBadSetLength       Fault = 2<<16 + 14
 	FaultUnknownInstruction Fault = 3<<16 + 0
 	FaultBadGotoTable       Fault = 3<<16 + 2
 	FaultBadInstructionExp  Fault = 3<<16 + 5
-	FaultBadInstructionLen  Fault = 3<<16 + 7
-	FaultBadMatchType       Fault = 4<<16 + 0
-	FaultBadMatchLength     Fault = 4<<16 + 1
+	faultBadInstructionLen  Fault = 3<<16 + 7
+	faultBadMatchType       Fault = 4<<16 + 0
+	faultBadMatchLength     Fault = 4<<16 + 1
 	FaultBadField           Fault = 4<<16 + 6
 	FaultTableFull          Fault = 5<<16 + 1
 	FaultBadFlowTable       Fault = 5<<16 + 2
@@ -41,7 +41,7 @@ const (
 	FaultInvalidGroup       Fault = 6<<16 + 1
 	FaultOutOfGroups        Fault = 6<<16 + 3
 	FaultBadGroupCommand    Fault = 6<<16 + 11
-	FaultBadBucket          Fault = 6<<16 + 12
+	faultBadBucket          Fault = 6<<16 + 12
 	FaultGroupDenied        Fault = 6<<16 + 14
 	FaultPortModDenied      Fault = 7<<16 + 4
 	FaultBadTableMod        Fault = 8<<16 + 0

@@ -123,7 +123,7 @@ func Decode(f Frame) (Message, error) {
 	}
 	// A peer of any version may greet us, and refuse our greeting.
 	if f[0] != Version && f.Type() != TypeHello && f.Type() != TypeError {
-		return nil, fmt.Errorf("%w: version %d: %w", ErrMalformed, f[0], FaultBadVersion)
+		return nil, fmt.Errorf("%w: version %d: %w", ErrMalformed, f[0], faultBadVersion)
 	}
 	d := newDecoder(f[headerLen:])
 	m := decodeBody(f, d)

@@ -182,10 +182,10 @@ func decodeField(d *decoder) Field {
 
 func decodeMatch(d *decoder) Match {
 	if d.u16() != matchTypeOXM {
-		d.fail(FaultBadMatchType)
+		d.fail(faultBadMatchType)
 	}
 	n := int(d.u16())
-	m := list(d.sub(n-4, FaultBadMatchLength), decodeField)
-	d.sub(padding(n), FaultBadMatchLength)
+	m := list(d.sub(n-4, faultBadMatchLength), decodeField)
+	d.sub(padding(n), faultBadMatchLength)
 	return m
 }

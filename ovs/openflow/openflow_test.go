@@ -96,16 +96,16 @@ func TestOpenVSwitchReadsOurMessages(t *testing.T) {
 
 func TestOpenVSwitchNamesOurFaults(t *testing.T) {
 	for fault, name := range map[Fault]string{
-		FaultBadVersion: "OFPBRC_BAD_VERSION", FaultBadType: "OFPBRC_BAD_TYPE", FaultBadMultipart: "OFPBRC_BAD_STAT",
+		faultBadVersion: "OFPBRC_BAD_VERSION", FaultBadType: "OFPBRC_BAD_TYPE", FaultBadMultipart: "OFPBRC_BAD_STAT",
 		FaultBadExperimenter: "OFPBRC_BAD_VENDOR", FaultBadExpType: "OFPBRC_BAD_SUBTYPE", FaultBadLength: "OFPBRC_BAD_LEN",
 		FaultBadRequestTable: "OFPBRC_BAD_TABLE_ID", FaultIsSlave: "OFPBRC_IS_S", FaultBadActionType: "OFPBAC_BAD_TYPE",
-		FaultBadActionLength: "OFPBAC_BAD_LEN", FaultBadActionExp: "OFPBAC_BAD_VENDOR", FaultBadOutPort: "OFPBAC_BAD_OUT_PORT",
+		faultBadActionLength: "OFPBAC_BAD_LEN", FaultBadActionExp: "OFPBAC_BAD_VENDOR", FaultBadOutPort: "OFPBAC_BAD_OUT_PORT",
 		FaultTooManyActions: "OFPBAC_TOO_MANY", FaultBadOutGroup: "OFPBAC_BAD_OUT_GROUP", FaultBadSetType: "OFPBAC_BAD_SET_TYPE",
-		FaultBadSetLength: "OFPBAC_BAD_SET_LEN", FaultUnknownInstruction: "OFPBIC_UNKNOWN_INST", FaultBadGotoTable: "OFPBIC_BAD_TABLE_ID",
-		FaultBadInstructionExp: "OFPBIC_BAD_EXPERIMENTER", FaultBadInstructionLen: "OFPBIC_BAD_LEN", FaultBadMatchType: "OFPBMC_BAD_TYPE",
-		FaultBadMatchLength: "OFPBMC_BAD_LEN", FaultBadField: "OFPBMC_BAD_FIELD", FaultBadFlowTable: "OFPFMFC_BAD_TABLE_ID",
+		faultBadSetLength: "OFPBAC_BAD_SET_LEN", FaultUnknownInstruction: "OFPBIC_UNKNOWN_INST", FaultBadGotoTable: "OFPBIC_BAD_TABLE_ID",
+		FaultBadInstructionExp: "OFPBIC_BAD_EXPERIMENTER", faultBadInstructionLen: "OFPBIC_BAD_LEN", faultBadMatchType: "OFPBMC_BAD_TYPE",
+		faultBadMatchLength: "OFPBMC_BAD_LEN", FaultBadField: "OFPBMC_BAD_FIELD", FaultBadFlowTable: "OFPFMFC_BAD_TABLE_ID",
 		FaultBadFlowCommand: "OFPFMFC_BAD_COMMAND", FaultInvalidGroup: "OFPGMFC_INVALID_GROUP", FaultOutOfGroups: "OFPGMFC_OUT_OF_GROUPS",
-		FaultBadGroupCommand: "OFPGMFC_BAD_COMMAND", FaultBadBucket: "OFPGMFC_BAD_BUCKET", FaultGroupDenied: "OFPGMFC_EPERM",
+		FaultBadGroupCommand: "OFPGMFC_BAD_COMMAND", faultBadBucket: "OFPGMFC_BAD_BUCKET", FaultGroupDenied: "OFPGMFC_EPERM",
 		FaultPortModDenied: "OFPPMFC_EPERM", FaultBadTableMod: "OFPTMFC_BAD_TABLE", FaultBadConfigFlags: "OFPSCFC_BAD_FLAGS",
 		FaultStaleRole: "OFPRRFC_STALE", FaultBadRole: "OFPRRFC_BAD_ROLE", FaultInvalidMeter: "OFPMMFC_INVALID_METER",
 		FaultFeaturesDenied: "OFPTFFC_EPERM", FaultIncompatible: "OFPHFC_INCOMPATIBLE", FaultBufferEmpty: "OFPBRC_BUFFER_EMPTY",
@@ -170,8 +170,8 @@ func TestMalformedMessagesNameTheirFault(t *testing.T) {
 		value byte
 		want  Fault
 	}{
-		{0, 1, FaultBadVersion}, {49, 0, FaultBadMatchType}, {51, 200, FaultBadMatchLength}, {55, 3, FaultBadMatchLength},
-		{75, 0, FaultBadInstructionLen}, {75, 12, FaultBadInstructionLen}, {83, 0, FaultBadActionLength}, {83, 8, FaultBadActionLength},
+		{0, 1, faultBadVersion}, {49, 0, faultBadMatchType}, {51, 200, faultBadMatchLength}, {55, 3, faultBadMatchLength},
+		{75, 0, faultBadInstructionLen}, {75, 12, faultBadInstructionLen}, {83, 0, faultBadActionLength}, {83, 8, faultBadActionLength},
 	} {
 		bad := bytes.Clone(good)
 		bad[c.at] = c.value

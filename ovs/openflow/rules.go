@@ -192,7 +192,7 @@ func decodeGroup(d *decoder) GroupDesc {
 }
 
 func decodeBucket(d *decoder) Bucket {
-	d = d.sub(int(d.u16())-2, FaultBadBucket)
+	d = d.sub(int(d.u16())-2, faultBadBucket)
 	b := Bucket{Weight: d.u16(), Watch: Using(d.u32(), d.u32())}
 	d.skip(4)
 	b.Actions = list(d, decodeAction)
