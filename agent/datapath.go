@@ -40,9 +40,10 @@ type datapath struct {
 
 	ports      []of.Port
 	generation uint64       // of the view behind plan.SRAM
-	plan       o2o.Snapshot // the latest, installed or not
-	installed  o2o.Rules
-	doubt      *o2o.Depth // nil while the switch is known to hold installed
+	plan       o2o.Snapshot // the latest
+	planned    o2o.Snapshot // the one behind rules
+	rules      o2o.Rules
+	doubt      *o2o.Depth // nil while the switch is known to hold rules
 	renewAt    time.Time
 	refreshAt  time.Time
 	tcamUsed   int
@@ -199,22 +200,24 @@ func (a *agent) apply() error {
 	if sw.doubt == nil && a.current && a.due(sw.refreshAt) {
 		sw.doubt = new(o2o.Refresh)
 	}
-	want := o2o.Plan(sw.plan)
-	if sw.doubt == nil || *sw.doubt == o2o.Refresh {
-		if err := sw.conn.Commit(want.Diff(sw.installed)); err != nil {
-			return err
+	// Most passes change nothing, and planning is most of their cost.
+	if same := sw.plan.SRAM == sw.planned.SRAM && reflect.DeepEqual(sw.plan, sw.planned); !same {
+		old := sw.rules
+		if sw.planned, sw.rules = sw.plan, o2o.Plan(sw.plan); sw.doubt == nil || *sw.doubt == o2o.Refresh {
+			if err := sw.conn.Commit(sw.rules.Diff(old)); err != nil {
+				return err
+			}
 		}
-		sw.installed = want
 	}
 	var err error
 	switch {
 	case !a.current:
 		return nil
 	case sw.doubt != nil:
-		if err = sw.conn.Commit(want.Install(*sw.doubt, lease)); err == nil && *sw.doubt == o2o.Wipe {
+		if err = sw.conn.Commit(sw.rules.Install(*sw.doubt, lease)); err == nil && *sw.doubt == o2o.Wipe {
 			err = sw.conn.Send(deleteMeters)
 		}
-		sw.installed, sw.doubt, sw.refreshAt = want, nil, time.Now().Add(refreshEvery)
+		sw.doubt, sw.refreshAt = nil, time.Now().Add(refreshEvery)
 		a.wake() // a controller may be dialled now
 	case a.due(sw.renewAt):
 		err = sw.conn.Send(lease)
@@ -244,7 +247,7 @@ func (a *agent) check() error {
 	if i := slices.IndexFunc(tables, func(t of.TableStats) bool { return t.Table == o2o.TableTCAM }); i >= 0 {
 		sw.tcamUsed = int(tables[i].Rules)
 	}
-	drifted, leased := sw.installed.Drifted(tables)
+	drifted, leased := sw.rules.Drifted(tables)
 	groupsGone := !slices.ContainsFunc(groups, func(g of.GroupStats) bool { return g.ID == o2o.GroupOLSR })
 	switch {
 	case groupsGone || !sw.plan.HasEpoch(hops):
