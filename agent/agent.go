@@ -6,11 +6,13 @@ package agent
 import (
 	"context"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/sirupsen/logrus"
 
 	"o2o/agent/config"
+	"o2o/agent/relay"
 	"o2o/agent/status"
 	"o2o/emergency"
 	"o2o/olsr"
@@ -66,7 +68,8 @@ type agent struct {
 	current  bool
 
 	bridge  bridge
-	sw      *datapath // nil while there is no connection to the switch
+	sw      *datapath                   // nil while there is no connection to the switch
+	relay   atomic.Pointer[relay.Relay] // the latest, for use outside the loop
 	control control
 	traffic traffic
 	reports reports
@@ -76,7 +79,11 @@ type agent struct {
 
 func newAgent(cfg config.Config, opts Options) *agent {
 	a := &agent{Options: opts, cfg: cfg, dirty: make(chan struct{}, 1), bridge: newBridge(), reports: newReports()}
-	a.watcher, a.resolver = olsr.NewWatcher(a.Log, a.wake), olsr.NewResolver(a.wake)
+	a.watcher, a.resolver = olsr.NewWatcher(a.Log, a.wake), olsr.NewResolver(a.wake, func() {
+		if r := a.relay.Load(); r != nil {
+			r.Hurry()
+		}
+	})
 	a.control = control{machine: emergency.New(a.machineSettings(), time.Now()), outcomes: make(chan outcome)}
 	a.Log.SetLevel(cfg.LogLevel)
 	return a

@@ -79,6 +79,7 @@ func (a *agent) connect(ctx context.Context) {
 	// A switch that hangs must not keep the agent from stopping.
 	stop := context.AfterFunc(ctx, func() { time.AfterFunc(leaveWithin, sw.close) })
 	a.sw, a.traffic = sw, traffic{}
+	a.relay.Store(sw.relay)
 	go func() {
 		select {
 		case <-sw.conn.Done():
@@ -95,7 +96,7 @@ func (a *agent) dial() (*datapath, error) {
 	sw.portsChanged.Store(true)
 	var err error
 	// The relay comes first: rules left by an agent that was killed may be sending it packets.
-	if sw.relay, err = relay.Open(a.ovs(), relaySettings(a.cfg), a.wake); err != nil {
+	if sw.relay, err = relay.Open(a.ovs(), relaySettings(a.cfg), a.wake, a.resolver.Hurry); err != nil {
 		return nil, err
 	}
 	if err = a.ovs().ContinueOnMiss(o2o.TableTCAM); err == nil {

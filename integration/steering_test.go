@@ -9,6 +9,7 @@ import (
 	"testing"
 	"time"
 
+	"o2o/agent/status"
 	"o2o/lab"
 	"o2o/lab/labtest"
 	of "o2o/ovs/openflow"
@@ -257,4 +258,33 @@ func TestControllersAreTriedInTurn(t *testing.T) {
 	labtest.Run(t, f.router, "ip", "route", "del", "10.0.0.5/32")
 	labtest.Must(t, f.router.Agent.WaitLog(`mode changed to emergency reason="controller 10.0.0.5:6633 has no route"`, labtest.Patience))
 	p.conn.Close()
+}
+
+func TestAPacketWaitsOnlyAtTheFirstRouter(t *testing.T) {
+	// Were b to hold the packet too, that would outlast the test's patience.
+	l := labtest.Start(t, lab.Topology{
+		Routing: lab.Static, Options: map[string]string{"controller": "10.0.0.1", "dead_after": "200"},
+		Nodes: []lab.NodeSpec{
+			{Name: "k", Kind: lab.Legacy}, {Name: "a"}, {Name: "b", Options: map[string]string{"hold": "60"}},
+			{Name: "c", Kind: lab.Legacy, LAN: netip.PrefixFrom(farAddr, 24)},
+		},
+		Links: lab.Chain("k", "a", "b", "c"),
+	})
+	labtest.Must(t, l.Node("k").WaitReach(farAddr, labtest.Patience))
+	listener := listenOn(t, l.Node("k"), 6653)
+	peers := []*peer{acceptPeer(t, listener), acceptPeer(t, listener)}
+	for _, p := range peers {
+		p.do(flow(0, nil, of.Output(of.PortController)))
+	}
+	for _, name := range []string{"a", "b"} {
+		_, err := l.Node(name).WaitMode(lab.SDN, labtest.Patience)
+		labtest.Must(t, err)
+		labtest.Run(t, l.Node(name), "ovs-appctl", "revalidator/purge")
+	}
+	for _, p := range peers {
+		p.frozen.Lock()
+		defer p.frozen.Unlock()
+	}
+	labtest.Must(t, l.Node("k").WaitReach(farAddr, labtest.Patience))
+	waitStatus(t, l.Node("b"), "b to have passed a packet on as late", func(s status.Status) bool { return s.PacketIn.Late > 0 })
 }

@@ -18,8 +18,8 @@ import (
 
 // A Resolver keeps the MACs and states of neighbours current by ARP.
 type Resolver struct {
-	wake func()
-	poke chan struct{}
+	wake, hurry func()
+	poke        chan struct{}
 
 	mu         sync.Mutex
 	neighbours neighbours
@@ -39,9 +39,9 @@ type sender struct {
 }
 
 // NewResolver returns a Resolver that calls wake, which must not block, when a
-// probe or an ARP packet changes a neighbour.
-func NewResolver(wake func()) *Resolver {
-	return &Resolver{wake: wake, poke: make(chan struct{}, 1), neighbours: neighbours{}, sockets: map[int]*arpSocket{}}
+// probe or an ARP packet changes a neighbour, and hurry when a neighbour calls Hurry.
+func NewResolver(wake, hurry func()) *Resolver {
+	return &Resolver{wake: wake, hurry: hurry, poke: make(chan struct{}, 1), neighbours: neighbours{}, sockets: map[int]*arpSocket{}}
 }
 
 // Track sets the interfaces to listen on and the hops to follow there, and
@@ -116,6 +116,9 @@ func (r *Resolver) read(link int, s *arpSocket) {
 		if err != nil { // a broken packet, or the interface going down
 			continue
 		}
+		if p.Operation == arp.OperationRequest && toMAC(p.TargetHardwareAddr) == hurryMark {
+			r.hurry()
+		}
 		answer := p.Operation == arp.OperationReply && toMAC(p.TargetHardwareAddr) == s.mac
 		r.mu.Lock()
 		changed := r.neighbours.heard(Hop{link, p.SenderIP}, toMAC(p.SenderHardwareAddr), answer, time.Now())
@@ -164,13 +167,31 @@ func (s *arpSocket) announce() {
 	}
 }
 
-// send reports no failure: a probe that can't be sent is one that goes unanswered.
+// hurryMark goes in the target MAC of a gratuitous ARP request, a field that routers without o2o ignore.
+var hurryMark = MAC{2, 'o', '2', 'o', 0, 1}
+
+// Hurry tells the neighbours that packets are on their way which have already
+// waited for a controller as long as they may.
+func (r *Resolver) Hurry() {
+	r.mu.Lock()
+	sockets := r.sockets
+	r.mu.Unlock()
+	for _, s := range sockets {
+		s.request(ethernet.Broadcast, hurryMark, s.addr)
+	}
+}
+
 func (s *arpSocket) send(p probe) {
 	to := ethernet.Broadcast
 	if p.to != (MAC{}) {
 		to = p.to[:]
 	}
-	if request, err := arp.NewPacket(arp.OperationRequest, s.mac[:], s.addr, p.to[:], p.Addr); err == nil {
+	s.request(to, p.to, p.Addr)
+}
+
+// request reports no failure: one that can't be sent is one that goes unanswered.
+func (s *arpSocket) request(to net.HardwareAddr, targetMAC MAC, target netip.Addr) {
+	if request, err := arp.NewPacket(arp.OperationRequest, s.mac[:], s.addr, targetMAC[:], target); err == nil {
 		_ = s.SetWriteDeadline(time.Now().Add(retryAfter))
 		_ = s.WriteTo(request, to)
 	}

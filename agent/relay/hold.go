@@ -16,6 +16,8 @@ const (
 	// maxLate bounds the memory of packets that went by OLSR. It spans a silence
 	// of dead_after at the default rate five times over.
 	maxLate = 8192
+	// justSpoke is how long a controller's message outweighs a neighbour's word that it is late.
+	justSpoke = 250 * time.Millisecond
 	// lateFor is how long after the controller's echo reply its packet-out may
 	// still come: frameworks answer echoes ahead of their applications.
 	lateFor = 2 * time.Second
@@ -124,9 +126,30 @@ func (s *Session) arm() {
 	}
 	s.holds.timer = time.AfterFunc(wait, func() {
 		defer s.lock()()
-		s.release(s.holds.expire(time.Now()))
+		s.expire(time.Now())
 		s.arm()
 	})
+}
+
+// expire forwards the packets that are due by then, and has the neighbours told.
+func (s *Session) expire(by time.Time) {
+	packets := s.holds.expire(by)
+	if s.release(packets); len(packets) > 0 && time.Since(s.toldAt) >= s.relay.settings.Hold/2 {
+		s.toldAt = time.Now()
+		go s.relay.late()
+	}
+}
+
+// Hurry takes a neighbour's word that the controller is late, unless it has just
+// spoken, and until it speaks. Else a packet would wait hold at each router on its way.
+func (r *Relay) Hurry() {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if s := r.session; s != nil && s.state.Established && !s.hurried && time.Since(s.state.Heard) >= min(r.settings.Hold/2, justSpoke) {
+		s.hurried = true
+		s.probe()
+		s.expire(time.Now().Add(r.settings.Hold))
+	}
 }
 
 func (s *Session) releaseAll() { s.release(s.holds.pop(func(held) bool { return true })) }

@@ -62,7 +62,7 @@ func TestAdmission(t *testing.T) {
 }
 
 func TestAnOverdueControllerGetsNoMoreTime(t *testing.T) {
-	r := &Relay{toSwitch: &queue{}, settings: Settings{Hold: time.Hour, PacketInRate: 10}}
+	r := &Relay{late: func() {}, toSwitch: &queue{}, settings: Settings{Hold: time.Hour, PacketInRate: 10}}
 	s := &Session{relay: r, out: &queue{}, async: of.Async{PacketIn: [2]uint32{1}}}
 	offer := func(wantHeld int) {
 		t.Helper()
@@ -77,5 +77,16 @@ func TestAnOverdueControllerGetsNoMoreTime(t *testing.T) {
 		t.Error("the three packets did not go by OLSR")
 	}
 	s.echoed(s.echo.sent, time.Now())
+	offer(1)
+
+	// A neighbour's word counts only while the controller is quiet.
+	r.session, s.state.Established, s.state.Heard = s, true, time.Now()
+	r.Hurry()
+	offer(2)
+	s.state.Heard = s.state.Heard.Add(-time.Hour)
+	r.Hurry()
+	offer(0)
+	echo, _ := of.Append(nil, s.echo.sent, of.EchoReply{})
+	s.take(echo)
 	offer(1)
 }

@@ -36,10 +36,10 @@ type Settings struct {
 // A Relay owns a connection to the switch that outlasts controllers: a packet-in
 // that comes with no controller to take it is forwarded by OLSR.
 type Relay struct {
-	wake      func()
-	evictions *ovs.Socket
-	toSwitch  *queue
-	done      chan struct{}
+	wake, late func()
+	evictions  *ovs.Socket
+	toSwitch   *queue
+	done       chan struct{}
 
 	// mu guards all that follows, and all of every Session.
 	mu       sync.Mutex
@@ -78,8 +78,9 @@ type request struct {
 }
 
 // Open connects to the bridge. wake, which must not block, is called when the
-// State of a session changes in a way that needs an answer.
-func Open(b ovs.Bridge, settings Settings, wake func()) (*Relay, error) {
+// State of a session changes in a way that needs an answer. late is called, in
+// a goroutine of its own, when packets go on that have used up their wait.
+func Open(b ovs.Bridge, settings Settings, wake, late func()) (*Relay, error) {
 	main, err := b.Open(ovs.WantEvents)
 	if err != nil {
 		return nil, err
@@ -89,7 +90,7 @@ func Open(b ovs.Bridge, settings Settings, wake func()) (*Relay, error) {
 		_ = main.Close()
 		return nil, err
 	}
-	r := &Relay{wake: wake, evictions: evictions, toSwitch: newQueue(main), done: make(chan struct{}), settings: settings}
+	r := &Relay{wake: wake, late: late, evictions: evictions, toSwitch: newQueue(main), done: make(chan struct{}), settings: settings}
 	r.room.L = &r.mu
 	go r.read(main)
 	go r.read(evictions)

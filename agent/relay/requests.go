@@ -188,10 +188,9 @@ func (s *Session) offer(p of.PacketIn) bool {
 	if !o2o.IsCopy(p) {
 		// Held before it is sent: a send that ends the session releases it.
 		s.holds.add(p, s.echo.sent+1, now.Add(r.settings.Hold))
-		// A controller that is already later than hold gets no more time. Otherwise
-		// each packet would wait it out, and again at each router on the way.
-		if s.echo.timed > s.echo.answered && now.Sub(s.echo.timedAt) >= r.settings.Hold {
-			s.release(s.holds.expire(now.Add(r.settings.Hold)))
+		// A controller that is already later than hold gets no more time.
+		if s.hurried || s.echo.timed > s.echo.answered && now.Sub(s.echo.timedAt) >= r.settings.Hold {
+			s.expire(now.Add(r.settings.Hold))
 		}
 		s.arm()
 		defer s.probe()

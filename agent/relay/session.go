@@ -34,8 +34,10 @@ type Session struct {
 	translator  translator
 	reported    of.Neighbours // nil: not since it asked
 
-	echo  echoes
-	holds holds
+	echo    echoes
+	holds   holds
+	hurried bool      // see Relay.Hurry
+	toldAt  time.Time // when the neighbours were last told of late packets
 }
 
 // State is what the agent needs to know of a session.
@@ -198,7 +200,7 @@ func (s *Session) take(f of.Frame) bool {
 	for s.waiting = true; (s.relay.full() || s.barriers > 0 && !echo) && s.state.Ended == ""; {
 		s.relay.room.Wait()
 	}
-	s.waiting, s.state.Heard = false, time.Now()
+	s.waiting, s.hurried, s.state.Heard = false, false, time.Now()
 	if s.state.Ended == "" {
 		s.handle(f)
 	}

@@ -66,11 +66,10 @@ func heldPacket(o Options) ([]figure, error) {
 	if err != nil {
 		return nil, err
 	}
-	// Each router holds the packet in turn, since none knows what the one before has found out.
 	three, err := sample(o.Programs, lab.Hybrid, 5, measure)
 	return []figure{
 		timing("First packet under a frozen controller", hold+100*time.Millisecond, one),
-		timing("The same through three hybrid routers", 3*hold+100*time.Millisecond, three),
+		timing("The same through three hybrid routers", hold+100*time.Millisecond, three),
 	}, err
 }
 

@@ -22,8 +22,8 @@ func controllerPhases() []phase {
 	return []phase{
 		{"killed", lab.Controller.Kill, 4 * time.Second, atOnce, "50%"},
 		{"restarted", lab.Controller.Start, 4 * time.Second, atOnce, "50% for about 10 s"},
-		// Until the agents give the controller up, each of the three on the way holds the SYN for 500 ms.
-		{"frozen", lab.Controller.Freeze, 5 * time.Second, 1500*time.Millisecond + atOnce, ""},
+		// Until the agents give the controller up, the first on the way holds the SYN for 500 ms.
+		{"frozen", lab.Controller.Freeze, 5 * time.Second, 500*time.Millisecond + atOnce, ""},
 		{"thawed", lab.Controller.Thaw, 4 * time.Second, atOnce, ""},
 	}
 }
