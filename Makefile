@@ -1,6 +1,7 @@
 VERSION  ?= $(shell cat packaging/VERSION)
 PREFIX   ?= /usr/local
 FUZZTIME ?= 10s
+DATA     ?= $(wildcard ../shared/data)
 
 RELEASE  ?= 1
 ARCH     ?= $(shell awk '/^[a-z]/ { print $$1 }' packaging/architectures)
@@ -63,8 +64,8 @@ fuzz: ## Run each fuzz target for FUZZTIME (10s)
 demo: lab-deps build ## Run a mesh, then freeze, kill and restore its controller
 	$(AS_ROOT) bin/o2o-lab run demo
 
-bench: lab-deps build ## Measure fail-over times, memory and speed
-	$(AS_ROOT) bin/o2o-lab bench
+bench: lab-deps build ## Measure fail-over times, memory and speed; DATA=FOLDER has the real meshes
+	$(AS_ROOT) bin/o2o-lab bench --data '$(DATA)'
 	$(GO_TEST) -run '^$$' -bench . -benchmem ./...
 
 install: build ## Install the programs into PREFIX/bin (/usr/local), under DESTDIR

@@ -45,6 +45,7 @@ func newNode(l *Lab, index int, spec NodeSpec) *Node {
 		namespace: namespace{
 			name: filepath.Base(l.dir) + "-" + spec.Name,
 			env: []string{
+				"GOMAXPROCS=1", // as on most routers; hundreds of Go programs spinning on every core would overload the machine
 				"OVS_RUNDIR=" + dir, "OVS_LOGDIR=" + dir, "OVS_DBDIR=" + dir,
 				"PATH=" + l.programs.Dir + ":" + os.Getenv("PATH"),
 			},

@@ -29,7 +29,7 @@ func measureCommands() []*cli.Command {
 			Name: "bench", ArgsUsage: "[NAME...]", Usage: "measure the agent and the controller against their targets; exit 0 only if all are met",
 			Description: "Benchmarks (default: all):\n" + bench.List(), Category: category, Before: arguments(0, math.MaxInt),
 			Flags: []cli.Flag{
-				&cli.StringFlag{Name: "data", Value: "../shared/data", Usage: "`FOLDER` with leipzig.json and ninux-roma.netjson.json"},
+				&cli.StringFlag{Name: "data", Usage: "`FOLDER` with leipzig.json and ninux-roma.netjson.json"},
 			},
 			Action: func(c *cli.Context) error {
 				programs, err := enterSandbox(c)
