@@ -15,6 +15,7 @@ LAB_PACKAGES  := openvswitch-switch openvswitch-testcontroller iproute2 nftables
                  iputils-ping iperf3 procps util-linux
 TEST_PACKAGES := python3-os-ken babeld iputils-tracepath traceroute tcpdump \
                  qemu-user-static busybox shellcheck patch
+VM_PACKAGES   := qemu-system-x86 iw cpio kmod
 
 # Debian leaves the lab tools out of a user's PATH, and sudo leaves out Go.
 export PATH := $(PATH):/usr/sbin:/sbin:/usr/local/go/bin
@@ -22,9 +23,9 @@ export PATH := $(PATH):/usr/sbin:/sbin:/usr/local/go/bin
 # Network namespaces need root. Compiling stays with the user.
 AS_ROOT   = $(if $(filter 0,$(shell id -u)),,sudo env "PATH=$(PATH)" "GOMODCACHE=$(shell go env GOMODCACHE)")
 GO_TEST   = go test $(if $(AS_ROOT),-exec '$(AS_ROOT)') -p 1 -count 1
-SHELL_FILES = $(shell grep -rlE '^.!/bin/(ba)?sh' .ci scripts packaging openwrt integration --exclude='*.go' --exclude=Makefile)
+SHELL_FILES = $(shell grep -rlE '^.!/bin/(ba)?sh' .ci scripts lab/vm packaging openwrt integration --exclude='*.go' --exclude=Makefile)
 
-.PHONY: build help deps lab-deps test lint vet cross fuzz demo bench install ipk apk clean
+.PHONY: build help deps lab-deps test vm-image test-vm bench-vm lint vet cross fuzz demo bench install ipk apk clean
 .NOTPARALLEL:
 
 build: ## Build the programs into bin/
@@ -42,6 +43,16 @@ lab-deps:
 test: deps ## Run every test; uses sudo unless run as root
 	@packaging/patch-modules
 	$(GO_TEST) -timeout 20m ./...
+
+vm-image: deps
+	@scripts/install-deps $(VM_PACKAGES)
+	lab/vm/image
+
+test-vm: vm-image ## Test on the kernel's datapath and simulated radios, under QEMU
+	lab/vm/run test
+
+bench-vm: vm-image ## Measure transit on the kernel's datapath, under QEMU
+	lab/vm/run bench
 
 build/golangci-lint: tools/lint/go.mod tools/lint/go.sum
 	go build -C tools/lint -ldflags '-s -w' -o ../../$@ \
