@@ -76,8 +76,10 @@ demo: lab-deps build ## Run a mesh, then freeze, kill and restore its controller
 	$(AS_ROOT) bin/o2o-lab run demo
 
 bench: lab-deps build ## Measure fail-over times, memory and speed; DATA=FOLDER has the real meshes
-	$(AS_ROOT) bin/o2o-lab bench --data '$(DATA)'
-	$(GO_TEST) -run '^$$' -bench . -benchmem ./...
+	status=0; \
+	$(AS_ROOT) bin/o2o-lab bench --data '$(DATA)' || status=1; \
+	$(AS_ROOT) bin/o2o-lab run chaos --faults 500 || status=1; \
+	$(GO_TEST) -run '^$$' -bench . -benchmem ./... && exit $$status
 
 install: build ## Install the programs into PREFIX/bin (/usr/local), under DESTDIR
 	install -d '$(DESTDIR)$(PREFIX)/bin'

@@ -1,6 +1,7 @@
 package integration_test
 
 import (
+	"os/exec"
 	"testing"
 
 	"o2o/lab/fault"
@@ -14,6 +15,17 @@ func TestRecovery(t *testing.T) {
 			took, err := fault.Recover(labtest.Start(t, fault.LineTopology()), f, 0)
 			labtest.Must(t, err)
 			t.Log("forwarding was back after", took[0])
+		})
+	}
+}
+
+// The exit status says whether every check held.
+func TestFaultScenarios(t *testing.T) {
+	for _, name := range []string{"partition", "chaos"} {
+		t.Run(name, func(t *testing.T) {
+			if out, err := exec.CommandContext(t.Context(), labtest.Binary("o2o-lab"), "run", name).CombinedOutput(); err != nil {
+				t.Errorf("%v\n%s", err, out)
+			}
 		})
 	}
 }

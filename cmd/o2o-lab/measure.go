@@ -21,8 +21,10 @@ func measureCommands() []*cli.Command {
 			Description: "Scenarios:\n" + scenario.List(), Category: category, Before: arguments(1, 1), Action: run,
 			Flags: []cli.Flag{
 				&cli.BoolFlag{Name: "json", Usage: "print the report as JSON, and progress to standard error"},
-				&cli.StringFlag{Name: "svg", Usage: "write a plot of goodput over time to `FILE`; not for the demos"},
+				&cli.StringFlag{Name: "svg", Usage: "write a plot of goodput over time to `FILE`; for the gateway and controller scenarios"},
 				olsrdFlag(),
+				&cli.Uint64Flag{Name: "seed", Value: scenario.ChaosSeed, Usage: "`NUMBER` from which chaos draws its mesh and its faults"},
+				&cli.IntFlag{Name: "faults", Value: scenario.ChaosFaults, Usage: "`NUMBER` of faults that chaos plays"},
 			},
 		},
 		{
@@ -44,6 +46,9 @@ func measureCommands() []*cli.Command {
 
 func run(c *cli.Context) error {
 	s, err := scenario.Find(c.Args().First())
+	if err == nil && (c.IsSet("seed") || c.IsSet("faults")) {
+		s, err = s.Seeded(c.Uint64("seed"), c.Int("faults"))
+	}
 	if err != nil {
 		return err
 	}

@@ -22,6 +22,8 @@ func scenarios() []Scenario {
 		{"gateway-balancing", "TCP flows share two uplinks", gatewayBalancing},
 		{"gateway-fault", "a gateway's radio goes off under traffic", gatewayFault},
 		{"controller-fault", "TCP flows behind NAT outlast the controller", controllerFault},
+		{"partition", "a mesh with two controllers splits and merges", partition},
+		{"chaos", "seeded faults strike a mixed mesh of 30 routers", chaos(ChaosSeed, ChaosFaults)},
 	}
 }
 

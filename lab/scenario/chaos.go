@@ -1,0 +1,213 @@
+package scenario
+
+import (
+	"context"
+	"fmt"
+	"math/rand/v2"
+	"net/netip"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"o2o/lab"
+)
+
+// What chaos plays unless told otherwise: each kind of fault once.
+const (
+	ChaosSeed   = 1
+	ChaosFaults = 15
+)
+
+const (
+	// maxFaults bounds a run, at about a day.
+	maxFaults = 100_000
+	// standFor lets every timer that a fault has started run out before the pairs are checked.
+	// A probe that passed before that would prove nothing.
+	standFor        = chaosDeadAfter + 200*time.Millisecond
+	loopsWithin     = chaosDeadAfter + 2*time.Second
+	connectedWithin = 10 * time.Second
+	// longestHoldOff is how long an agent may shun a controller that it has often lost.
+	longestHoldOff = 64 * time.Second
+	// A run of fewer than flatRounds says nothing about growth: heaps are still filling, and single samples decide.
+	flatRounds   = 45
+	chaosServers = 8
+	// chaosPolicy has the controller steer UDP from the start, and forget a flow within a few rounds.
+	chaosPolicy = "poll: 1s\nidle: 2s\nremember: 10s\nlearn: 0s\n"
+)
+
+// storm is a running chaos scenario.
+type storm struct {
+	*lab.Lab
+	t           *trial
+	mesh        chaosMesh
+	controllers [2]lab.Controller
+	hybrids     []*lab.Node
+	servers     []netip.Addr
+	survey      *survey
+	gauges      []*gauge
+	// within is how long after a fault, or its end, the mesh has to be whole.
+	within time.Duration
+
+	faults, rounds       int
+	unconnected          []pair
+	stuck                int
+	slowest, longestLoop time.Duration
+	inSDN, steered       int // summed over the rounds
+}
+
+// Seeded returns the scenario with another seed and number of faults. Only chaos has those.
+func (s Scenario) Seeded(seed uint64, faults int) (Scenario, error) {
+	if s.name != "chaos" {
+		return s, fmt.Errorf("%s takes no seed and no number of faults; only chaos does", s.name)
+	}
+	if faults < 1 || faults > maxFaults {
+		return s, fmt.Errorf("the number of faults must be from 1 to %d, not %d", maxFaults, faults)
+	}
+	s.play = chaos(seed, faults)
+	return s, nil
+}
+
+func chaos(seed uint64, faults int) func(*trial) error {
+	return func(t *trial) error {
+		rng := rand.New(rand.NewPCG(seed, 0))
+		m := newChaosMesh(rng, 6, 5)
+		rounds := m.plan(rng, faults)
+		t.say("Seed %d: %d faults in %d rounds, on %d routers with %d links. The controllers are on %s and %s.",
+			seed, faults, len(rounds), m.routers, len(m.Links), m.Nodes[m.controllers[0]].Name, m.Nodes[m.controllers[1]].Name)
+		return (&storm{t: t, mesh: m, within: connectedWithin}).play(rounds)
+	}
+}
+
+func (s *storm) play(rounds [][]blow) (err error) {
+	if err := s.start(); err != nil {
+		return err
+	}
+	defer s.survey.close()
+	err = s.connected(s.survey.pairs(s.mesh.Links, s.servers[0]), time.Now(), patience)
+	s.slowest, s.longestLoop = 0, 0 // that was OLSR's start
+	for _, round := range rounds {
+		if err == nil {
+			err = s.round(round)
+		}
+	}
+	if err == nil {
+		err = s.waitSDN(longestHoldOff + patience)
+	}
+	s.judge()
+	return err
+}
+
+func (s *storm) start() (err error) {
+	if s.Lab, err = s.t.start(s.mesh.Topology); err != nil {
+		return err
+	}
+	for i, host := range s.mesh.controllers {
+		if s.controllers[i], err = s.Nodes[host].StartController(chaosPolicy); err != nil {
+			return err
+		}
+	}
+	s.gauges = []*gauge{{name: s.controllers[0].String(), pid: s.controllers[0].PID()}}
+	for i, n := range s.Nodes {
+		if n.Kind == lab.Hybrid {
+			s.hybrids = append(s.hybrids, n)
+		}
+		// Linux may name the LAN address in ARP for a probe. Legacy neighbours would then keep a
+		// MAC that has changed for half a minute, as they do with OLSR alone.
+		if n.Kind == lab.Legacy {
+			if _, err := n.Run("sysctl", "-w", "net.ipv4.conf.all.arp_announce=2"); err != nil {
+				return err
+			}
+		}
+		if s.mesh.veterans[i] {
+			s.gauges = append(s.gauges, &gauge{name: n.Agent.String(), pid: n.Agent.PID()})
+		}
+	}
+	s.servers = make([]netip.Addr, chaosServers)
+	for i := range s.servers {
+		if s.servers[i], err = s.NewServer(); err != nil {
+			return err
+		}
+	}
+	if err := s.waitSDN(patience); err != nil {
+		return err
+	}
+	s.survey, err = startSurvey(s.Lab, s.Nodes[:s.mesh.routers], s.servers)
+	return err
+}
+
+// round strikes, checks the mesh while the faults stand, undoes them, and checks again.
+func (s *storm) round(blows []blow) error {
+	// Flows to the first server live through all faults. Those to the other are new, and begin in the midst of them.
+	fresh := s.servers[1+s.rounds%(len(s.servers)-1)]
+	s.faults, s.rounds = s.faults+len(blows), s.rounds+1
+	var names []string
+	for _, b := range blows {
+		names = append(names, b.String())
+	}
+	s.t.say("Round %d: %s", s.rounds, strings.Join(names, "; "))
+	all := s.survey.pairs(s.mesh.Links, s.servers[0], fresh)
+	left := slices.DeleteFunc(slices.Clone(s.mesh.Links), func(l lab.Link) bool {
+		return slices.ContainsFunc(blows, func(b blow) bool { return b.cuts == l })
+	})
+	defer s.keepBusy(all)()
+
+	struck := time.Now()
+	if err := s.together(blows, func(b blow) func(*storm) error { return b.do }); err != nil {
+		return err
+	}
+	time.Sleep(standFor)
+	if err := s.connected(s.survey.pairs(left, s.servers[0], fresh), struck, s.within); err != nil {
+		return err
+	}
+	undone := time.Now()
+	if err := s.together(blows, func(b blow) func(*storm) error { return b.undo }); err != nil {
+		return err
+	}
+	if err := s.backInSwitch(blows); err != nil {
+		return err
+	}
+	if err := s.connected(all, undone, s.within); err != nil {
+		return err
+	}
+	return s.takeStock()
+}
+
+func (s *storm) together(blows []blow, step func(blow) func(*storm) error) error {
+	var g errgroup.Group
+	for _, b := range blows {
+		if f := step(b); f != nil {
+			g.Go(func() error { return f(s) })
+		}
+	}
+	return g.Wait()
+}
+
+// keepBusy sends probes until stop: for the Internet all the time, and for the other pairs in turn.
+func (s *storm) keepBusy(pairs []pair) (stop func()) {
+	const pause, share = 400 * time.Millisecond, 15
+	ctx, cancel := context.WithCancel(context.Background())
+	var sender sync.WaitGroup
+	sender.Go(func() {
+		for turn := s.rounds; ctx.Err() == nil; turn++ {
+			next := time.After(pause)
+			var due []pair
+			for i, p := range pairs {
+				if i%share == turn%share || slices.Contains(s.servers, p.to) {
+					due = append(due, p)
+				}
+			}
+			s.survey.send(due)
+			select {
+			case <-next:
+			case <-ctx.Done():
+			}
+		}
+	})
+	return func() {
+		cancel()
+		sender.Wait()
+	}
+}

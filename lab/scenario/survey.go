@@ -1,0 +1,205 @@
+package scenario
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"slices"
+	"sync"
+	"time"
+
+	"golang.org/x/net/ipv4"
+
+	"o2o/lab"
+)
+
+const (
+	surveyPort = 7000
+	// A probe holds the index of its sender, its destination and the time of its sending.
+	probeSize = 2 + 4 + 8
+	// A probe with no more TTL than loopTTL has been forwarded more often than there are routers.
+	loopTTL = 2
+	// Probes go out in small bursts, since a switch drops what it cannot read in time.
+	probeBurst, probePause = 8, 4 * time.Millisecond
+	resendAfter            = 100 * time.Millisecond
+)
+
+// A pair is a router, by its index, and an address for it to reach: one way to another
+// router's LAN, or to a server on the Internet and back.
+type pair struct {
+	from int
+	to   netip.Addr
+}
+
+// A survey finds out with real packets who reaches whom, and which packets go round in circles.
+// Its probes run between LAN addresses, so that they are data to the agents, and not control traffic.
+type survey struct {
+	routers []*lab.Node
+	senders []*net.UDPConn
+	sockets []net.PacketConn
+	readers sync.WaitGroup
+	epoch   time.Time
+
+	mu sync.Mutex
+	// When the latest probe was sent that arrived, or that was caught in a loop.
+	arrived, looped map[pair]time.Time
+	trail           []sighting // of the latest tracer
+}
+
+// startSurvey needs a LAN on each router. The servers are addresses of the lab's node "internet".
+func startSurvey(l *lab.Lab, routers []*lab.Node, servers []netip.Addr) (*survey, error) {
+	s := &survey{routers: routers, epoch: time.Now(), arrived: map[pair]time.Time{}, looped: map[pair]time.Time{}}
+	var err error
+	for _, n := range routers {
+		conn, listenErr := s.listen(n, n.LAN.Addr())
+		if err = errors.Join(err, listenErr, s.tap(n)); listenErr == nil {
+			s.senders = append(s.senders, conn)
+			s.read(conn, func(probe []byte, _ net.Addr) { s.note(s.arrived, probe) })
+		}
+	}
+	for _, addr := range servers {
+		conn, listenErr := s.listen(l.Node("internet"), addr)
+		if err = errors.Join(err, listenErr); listenErr == nil {
+			s.read(conn, func(probe []byte, from net.Addr) { _, _ = conn.WriteTo(probe, from) }) // unsent is lost
+		}
+	}
+	if err != nil {
+		s.close()
+		return nil, fmt.Errorf("open the sockets for probes: %w", err)
+	}
+	return s, nil
+}
+
+func (s *survey) close() {
+	for _, conn := range s.sockets {
+		s.readers.Go(func() { _ = conn.Close() }) // a packet socket takes its time
+	}
+	s.readers.Wait()
+}
+
+func (s *survey) listen(n *lab.Node, addr netip.Addr) (conn *net.UDPConn, err error) {
+	err = n.Do(func() (err error) {
+		if conn, err = net.ListenUDP("udp4", net.UDPAddrFromAddrPort(netip.AddrPortFrom(addr, surveyPort))); err != nil {
+			return err
+		}
+		s.sockets = append(s.sockets, conn)
+		return ipv4.NewPacketConn(conn).SetTTL(len(s.routers) + loopTTL + 1)
+	})
+	return conn, err
+}
+
+func (s *survey) read(conn net.PacketConn, handle func([]byte, net.Addr)) {
+	s.readers.Go(func() {
+		for buf := make([]byte, 128); ; {
+			size, from, err := conn.ReadFrom(buf)
+			if err != nil {
+				return
+			}
+			handle(buf[:size], from)
+		}
+	})
+}
+
+func (s *survey) note(book map[pair]time.Time, probe []byte) {
+	if len(probe) != probeSize {
+		return
+	}
+	p := pair{int(binary.BigEndian.Uint16(probe)), netip.AddrFrom4([4]byte(probe[2:]))}
+	sent := s.epoch.Add(time.Duration(binary.BigEndian.Uint64(probe[6:])))
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if sent.After(book[p]) {
+		book[p] = sent
+	}
+}
+
+// send sends one probe for each pair.
+func (s *survey) send(pairs []pair) {
+	for burst := range slices.Chunk(pairs, probeBurst) {
+		for _, p := range burst {
+			s.write(p, probeSize)
+		}
+		time.Sleep(probePause)
+	}
+}
+
+func (s *survey) write(p pair, size int) {
+	probe, conn := make([]byte, size), s.senders[p.from]
+	binary.BigEndian.PutUint16(probe, uint16(p.from))
+	copy(probe[2:], p.to.AsSlice())
+	binary.BigEndian.PutUint64(probe[6:], uint64(time.Since(s.epoch)))
+	_ = conn.SetWriteDeadline(time.Now().Add(resendAfter))
+	_, _ = conn.WriteToUDPAddrPort(probe, netip.AddrPortFrom(p.to, surveyPort)) // unsent is lost
+}
+
+// sweep probes until a new probe has arrived for each pair and no loop is left, or until the deadline.
+// It returns the pairs that are not connected.
+func (s *survey) sweep(pairs []pair, deadline time.Time) (missing []pair) {
+	began := time.Now()
+	for pass, last := 0, began; ; pass++ {
+		s.mu.Lock()
+		missing = slices.DeleteFunc(slices.Clone(pairs), func(p pair) bool {
+			return s.arrived[p].After(began) && s.arrived[p].After(s.looped[p])
+		})
+		// A loop counts even between routers that nothing connects.
+		probes := slices.Clone(missing)
+		for p, sent := range s.looped {
+			if sent.After(last.Add(-resendAfter)) && sent.After(s.arrived[p]) && !slices.Contains(probes, p) {
+				probes = append(probes, p)
+			}
+		}
+		s.mu.Unlock()
+		if len(probes) == 0 || pass > 0 && time.Now().After(deadline) {
+			return missing
+		}
+		last = time.Now()
+		s.send(probes)
+		time.Sleep(resendAfter)
+	}
+}
+
+// lastLoop returns when the latest probe was sent that was caught in a loop, and its pair.
+func (s *survey) lastLoop() (last time.Time, which pair) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for p, sent := range s.looped {
+		if sent.After(last) {
+			last, which = sent, p
+		}
+	}
+	return last, which
+}
+
+// pairs returns all pairs that the links connect. A router reaches the servers if it reaches a gateway.
+func (s *survey) pairs(links []lab.Link, servers ...netip.Addr) (pairs []pair) {
+	for from, n := range s.routers {
+		part, online := reachable(n.Name, links), false
+		for _, o := range s.routers {
+			if online = online || part[o.Name] && o.Uplink != nil; part[o.Name] && o != n {
+				pairs = append(pairs, pair{from, o.LAN.Addr()})
+			}
+		}
+		for _, server := range servers {
+			if online {
+				pairs = append(pairs, pair{from, server})
+			}
+		}
+	}
+	return pairs
+}
+
+// reachable returns the names of the routers to which the links lead from one.
+func reachable(from string, links []lab.Link) map[string]bool {
+	seen := map[string]bool{from: true}
+	for size := 0; size < len(seen); {
+		size = len(seen)
+		for _, l := range links {
+			if seen[l.A] || seen[l.B] {
+				seen[l.A], seen[l.B] = true, true
+			}
+		}
+	}
+	return seen
+}
