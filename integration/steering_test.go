@@ -270,7 +270,7 @@ func TestAPacketWaitsOnlyAtTheFirstRouter(t *testing.T) {
 		},
 		Links: lab.Chain("k", "a", "b", "c"),
 	})
-	labtest.Must(t, l.Node("k").WaitReach(farAddr, labtest.Patience))
+	labtest.Must(t, l.Node("a").WaitReach(farAddr, labtest.Patience))
 	listener := listenOn(t, l.Node("k"), 6653)
 	peers := []*peer{acceptPeer(t, listener), acceptPeer(t, listener)}
 	for _, p := range peers {
@@ -285,6 +285,6 @@ func TestAPacketWaitsOnlyAtTheFirstRouter(t *testing.T) {
 		p.frozen.Lock()
 		defer p.frozen.Unlock()
 	}
-	labtest.Must(t, l.Node("k").WaitReach(farAddr, labtest.Patience))
+	labtest.Must(t, l.Node("a").WaitReach(farAddr, labtest.Patience))
 	waitStatus(t, l.Node("b"), "b to have passed a packet on as late", func(s status.Status) bool { return s.PacketIn.Late > 0 })
 }
