@@ -120,6 +120,14 @@ func (s *survey) describeHop(x sighting, p pair) string {
 				text += "     " + rule
 			}
 		}
+		// The switch's cache can disagree with its rules. It shows addresses masked, so look for the /24.
+		cached, _ := x.at.Run("ovs-appctl", "dpctl/dump-flows")
+		near := "dst=" + strings.TrimRight(x.to.String(), "0123456789")
+		for flow := range strings.Lines(cached) {
+			if strings.Contains(flow, near) {
+				text += "      cached: " + flow
+			}
+		}
 	}
 	return text
 }
