@@ -21,9 +21,9 @@ func TestRecovery(t *testing.T) {
 
 // The exit status says whether every check held.
 func TestFaultScenarios(t *testing.T) {
-	for _, name := range []string{"partition", "chaos"} {
-		t.Run(name, func(t *testing.T) {
-			if out, err := exec.CommandContext(t.Context(), labtest.Binary("o2o-lab"), "run", name).CombinedOutput(); err != nil {
+	for _, args := range [][]string{{"run", "partition"}, {"run", "chaos", "--faults", "6"}} {
+		t.Run(args[1], func(t *testing.T) {
+			if out, err := exec.CommandContext(t.Context(), labtest.Binary("o2o-lab"), args...).CombinedOutput(); err != nil {
 				t.Errorf("%v\n%s", err, out)
 			}
 		})

@@ -180,9 +180,9 @@ func (s Snapshot) Steered() map[netip.Addr]Neighbour {
 }
 
 // A steered packet with a TTL in this band is taken to be looping: it is above
-// what traceroute sends, and over twenty hops below what hosts start with. A
+// what traceroute and the few hosts that start at 32 send, and twenty hops below 64. A
 // loop of up to twelve hops cannot skip it.
-const minLoopTTL, maxLoopTTL = 31, 42
+const minLoopTTL, maxLoopTTL = 33, 44
 
 // Looped reports whether the rules of TableSteer have caught a looping packet.
 func Looped(steer []of.FlowStats) bool {

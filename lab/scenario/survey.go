@@ -19,8 +19,8 @@ const (
 	surveyPort = 7000
 	// A probe holds the index of its sender, its destination and the time of its sending.
 	probeSize = 2 + 4 + 8
-	// A probe with no more TTL than loopTTL has been forwarded more often than there are routers.
-	loopTTL = 2
+	// probeTTL is a host's. An agent with kept rules would take a much lower one for a loop.
+	probeTTL = 64
 	// Probes go out in small bursts, since a switch drops what it cannot read in time.
 	probeBurst, probePause = 8, 4 * time.Millisecond
 	resendAfter            = 100 * time.Millisecond
@@ -85,7 +85,7 @@ func (s *survey) listen(n *lab.Node, addr netip.Addr) (conn *net.UDPConn, err er
 			return err
 		}
 		s.sockets = append(s.sockets, conn)
-		return ipv4.NewPacketConn(conn).SetTTL(len(s.routers) + loopTTL + 1)
+		return ipv4.NewPacketConn(conn).SetTTL(probeTTL)
 	})
 	return conn, err
 }

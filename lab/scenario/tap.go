@@ -30,7 +30,7 @@ type sighting struct {
 	to  netip.Addr
 }
 
-// tap watches all of a router's interfaces for tracers, and for probes that are about to die of their TTL.
+// tap watches all of a router's interfaces for tracers, and for probes that have been forwarded more often than there are routers.
 func (s *survey) tap(n *lab.Node) error {
 	const udpHeader = 8
 	filter, err := bpf.Assemble([]bpf.Instruction{
@@ -38,7 +38,7 @@ func (s *survey) tap(n *lab.Node) error {
 		bpf.LoadAbsolute{Off: atProtocol, Size: 1}, bpf.JumpIf{Cond: bpf.JumpEqual, Val: unix.IPPROTO_UDP, SkipFalse: 7},
 		bpf.LoadAbsolute{Off: atPort, Size: 2}, bpf.JumpIf{Cond: bpf.JumpEqual, Val: surveyPort, SkipFalse: 5},
 		bpf.LoadAbsolute{Off: atLength, Size: 2}, bpf.JumpIf{Cond: bpf.JumpEqual, Val: udpHeader + tracerSize, SkipTrue: 2},
-		bpf.LoadAbsolute{Off: atTTL, Size: 1}, bpf.JumpIf{Cond: bpf.JumpLessOrEqual, Val: loopTTL, SkipFalse: 1},
+		bpf.LoadAbsolute{Off: atTTL, Size: 1}, bpf.JumpIf{Cond: bpf.JumpLessOrEqual, Val: uint32(probeTTL - len(s.routers) - 1), SkipFalse: 1},
 		bpf.RetConstant{Val: atPayload + tracerSize}, bpf.RetConstant{},
 	})
 	if err != nil {
