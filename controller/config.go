@@ -1,6 +1,7 @@
 package controller
 
 import (
+	"cmp"
 	"fmt"
 	"net"
 	"net/netip"
@@ -11,7 +12,10 @@ import (
 
 	"go.yaml.in/yaml/v3"
 
+	"o2o/controller/internal/island"
+	"o2o/controller/internal/monitor"
 	"o2o/controller/internal/steer"
+	"o2o/internal/bitrate"
 	"o2o/internal/yamlfile"
 )
 
@@ -22,6 +26,7 @@ type Config struct {
 	Topology  string        `yaml:"topology"`
 	Poll      time.Duration `yaml:"poll"`
 	State     string        `yaml:"state"`
+	DataDir   string        `yaml:"data_dir"`
 	TLS       string        `yaml:"tls"`
 	TokenFile string        `yaml:"token_file"`
 
@@ -34,6 +39,22 @@ type Config struct {
 	Remember time.Duration `yaml:"remember"`
 	Learn    time.Duration `yaml:"learn"`
 	MaxFlows int           `yaml:"max_flows"`
+
+	StatsMin     time.Duration `yaml:"stats_min"`
+	StatsMax     time.Duration `yaml:"stats_max"`
+	Links        []Link        `yaml:"links,omitempty"`
+	LinkCapacity bitrate.Rate  `yaml:"link_capacity,omitempty"`
+
+	Requests RequestConfig `yaml:"requests"`
+	Policies PolicyConfig  `yaml:"policies"`
+}
+
+// Link gives the link between two routers a capacity.
+type Link struct {
+	A        netip.Addr   `yaml:"a"`
+	B        netip.Addr   `yaml:"b"`
+	Capacity bitrate.Rate `yaml:"capacity"`
+	Cable    bool         `yaml:"cable"`
 }
 
 // Gateway gives one gateway's uplink a capacity.
@@ -49,6 +70,8 @@ func DefaultConfig() Config {
 		NAT: true, MaxDetour: 3, DefaultCapacity: 1, Idle: 30 * time.Second, MaxFlows: 100_000,
 		Remember: 2*time.Hour + 4*time.Minute, // how long a NAT keeps a quiet TCP connection, by RFC 5382
 		Learn:    3 * time.Minute,             // and how long Linux keeps a quiet UDP stream, at most
+		StatsMin: time.Second, StatsMax: 10 * time.Second,
+		Requests: defaultRequestConfig(), Policies: defaultPolicyConfig(),
 	}
 }
 
@@ -67,42 +90,66 @@ func parseConfig(name string, data []byte) (Config, error) {
 	return c, err
 }
 
+// A checker keeps the first fault that it finds in the settings.
+type checker struct{ first error }
+
+func (k *checker) require(ok bool, path, value, rule string) {
+	if !ok && k.first == nil {
+		k.first = &yamlfile.FieldError{Path: path, Text: value + " must be " + rule}
+	}
+}
+
+func (k *checker) duration(path string, d, low, high time.Duration) {
+	k.require(d >= low && d <= high, path, d.String(), fmt.Sprintf("from %s to %s", low, high))
+}
+
+func (k *checker) number(path string, v, low, high float64) {
+	plain := func(v float64) string { return strconv.FormatFloat(v, 'f', -1, 64) }
+	k.require(v >= low && v <= high, path, plain(v), "from "+plain(low)+" to "+plain(high))
+}
+
 func (c Config) check() error {
-	var first error
-	require := func(ok bool, path, value, rule string) {
-		if !ok && first == nil {
-			first = &yamlfile.FieldError{Path: path, Text: value + " must be " + rule}
-		}
-	}
-	duration := func(path string, d, low, high time.Duration) {
-		require(d >= low && d <= high, path, d.String(), fmt.Sprintf("from %s to %s", low, high))
-	}
-	number := func(path string, v, low, high float64) {
-		plain := func(v float64) string { return strconv.FormatFloat(v, 'f', -1, 64) }
-		require(v >= low && v <= high, path, plain(v), "from "+plain(low)+" to "+plain(high))
-	}
+	k := new(checker)
 	const minCapacity, maxCapacity = 0.001, 1e12
-	require(isHostPort(c.Listen), "listen", strconv.Quote(c.Listen), "HOST:PORT or :PORT, such as :6653")
-	require(isHostPort(c.HTTP), "http", strconv.Quote(c.HTTP), "HOST:PORT or :PORT, such as 127.0.0.1:8653")
-	require(isSource(c.Topology), "topology", strconv.Quote(redact(c.Topology)), "a path or a URL, such as http://127.0.0.1:9090")
-	duration("poll", c.Poll, time.Second, time.Hour)
-	number("max_detour", c.MaxDetour, 0, 10_000)
-	number("default_capacity", c.DefaultCapacity, minCapacity, maxCapacity)
-	duration("idle", c.Idle, 2*time.Second, 18*time.Hour)
-	require(c.Idle%time.Second == 0, "idle", c.Idle.String(), "whole seconds")
-	duration("remember", c.Remember, 0, 7*24*time.Hour)
-	duration("learn", c.Learn, 0, 7*24*time.Hour)
-	number("max_flows", float64(c.MaxFlows), 1, 1_000_000)
+	k.require(isHostPort(c.Listen), "listen", strconv.Quote(c.Listen), "HOST:PORT or :PORT, such as :6653")
+	k.require(isHostPort(c.HTTP), "http", strconv.Quote(c.HTTP), "HOST:PORT or :PORT, such as 127.0.0.1:8653")
+	k.require(isSource(c.Topology), "topology", strconv.Quote(redact(c.Topology)), "a path or a URL, such as http://127.0.0.1:9090")
+	k.duration("poll", c.Poll, time.Second, time.Hour)
+	k.number("max_detour", c.MaxDetour, 0, 10_000)
+	k.number("default_capacity", c.DefaultCapacity, minCapacity, maxCapacity)
+	k.duration("idle", c.Idle, 2*time.Second, 18*time.Hour)
+	k.require(c.Idle%time.Second == 0, "idle", c.Idle.String(), "whole seconds")
+	k.duration("remember", c.Remember, 0, 7*24*time.Hour)
+	k.duration("learn", c.Learn, 0, 7*24*time.Hour)
+	k.number("max_flows", float64(c.MaxFlows), 1, 1_000_000)
 	listed := map[netip.Addr]bool{}
 	for i, g := range c.Gateways {
 		path := fmt.Sprintf("gateways[%d]", i)
-		require(g.Address.IsValid(), path, "address", "given")
-		require(g.Address.Is4(), path+".address", g.Address.String(), "an IPv4 address")
-		require(!listed[g.Address], path+".address", g.Address.String(), "listed only once")
-		number(path+".capacity", g.Capacity, minCapacity, maxCapacity)
+		k.require(g.Address.IsValid(), path, "address", "given")
+		k.require(g.Address.Is4(), path+".address", g.Address.String(), "an IPv4 address")
+		k.require(!listed[g.Address], path+".address", g.Address.String(), "listed only once")
+		k.number(path+".capacity", g.Capacity, minCapacity, maxCapacity)
 		listed[g.Address] = true
 	}
-	return first
+	c.checkMonitoring(k)
+	c.Requests.check(k)
+	c.Policies.check(k)
+	return k.first
+}
+
+func (c Config) checkMonitoring(k *checker) {
+	if c.StatsMin != 0 || c.StatsMax != 0 { // both are zero in a Config that was not made from DefaultConfig
+		k.duration("stats_min", c.StatsMin, 500*time.Millisecond, time.Hour)
+		k.duration("stats_max", c.StatsMax, c.StatsMin, time.Hour)
+	}
+	listed := map[[2]netip.Addr]bool{}
+	for i, l := range c.Links {
+		path := fmt.Sprintf("links[%d]", i)
+		k.require(l.A.Is4() && l.B.Is4() && l.A != l.B, path, "a and b", "the IPv4 addresses of two routers")
+		k.require(l.Capacity > 0, path, "capacity", "given")
+		k.require(!listed[[2]netip.Addr{l.A, l.B}], path, fmt.Sprintf("the link of %s and %s", l.A, l.B), "listed only once")
+		listed[[2]netip.Addr{l.A, l.B}], listed[[2]netip.Addr{l.B, l.A}] = true, true
+	}
 }
 
 func isHostPort(s string) bool {
@@ -131,14 +178,25 @@ func redact(source string) string {
 	return source
 }
 
-func (c Config) policy() steer.Config {
+func (c Config) policy() island.Config {
 	capacity := map[netip.Addr]float64{}
 	for _, g := range c.Gateways {
 		capacity[g.Address] = g.Capacity
 	}
-	return steer.Config{
-		NAT: c.NAT, MaxDetour: c.MaxDetour, Capacity: capacity, DefaultCapacity: c.DefaultCapacity,
-		Idle: c.Idle, Remember: c.Remember, Learn: c.Learn, MaxFlows: c.MaxFlows,
+	var links []monitor.LinkConfig
+	for _, l := range c.Links {
+		links = append(links, monitor.LinkConfig{A: l.A, B: l.B, Capacity: float64(l.Capacity), Cable: l.Cable})
+	}
+	defaults := DefaultConfig()
+	return island.Config{
+		Steer: steer.Config{
+			NAT: c.NAT, MaxDetour: c.MaxDetour, Capacity: capacity, DefaultCapacity: c.DefaultCapacity,
+			Idle: c.Idle, Remember: c.Remember, Learn: c.Learn, MaxFlows: c.MaxFlows,
+		},
+		Monitor: monitor.Config{
+			MinInterval: cmp.Or(c.StatsMin, defaults.StatsMin), MaxInterval: cmp.Or(c.StatsMax, defaults.StatsMax),
+			Links: links, LinkCapacity: float64(c.LinkCapacity),
+		},
 	}
 }
 

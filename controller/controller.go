@@ -1,6 +1,6 @@
-// Package controller is o2o's OpenFlow controller. It spreads Internet traffic over a mesh's gateways.
+// Package controller is o2o's OpenFlow controller. It measures a mesh, and steers its traffic.
 //
-// One goroutine owns all state, which lives in package steer. Connections, the topology and the
+// One goroutine owns all state, which lives in package island. Connections, the topology and the
 // API reach it through channels, and it never waits for any of them.
 package controller
 
@@ -18,6 +18,7 @@ import (
 	"golang.org/x/time/rate"
 
 	"o2o/controller/api"
+	"o2o/controller/internal/island"
 	"o2o/controller/internal/steer"
 	"o2o/ovs/openflow"
 	"o2o/pki"
@@ -35,6 +36,10 @@ type Controller struct {
 	lobby         lobby
 	seats         chan struct{} // one for each session past its handshake
 	complaints    rate.Sometimes
+	journal       *journal
+	// What the services add before Run: routes of the API, and tasks that run outside the loop until ctx ends.
+	routes []api.Route
+	tasks  []func(ctx context.Context) error
 
 	// events has no buffer, so that routers take turns and one that floods waits for its own.
 	events  chan event
@@ -42,7 +47,7 @@ type Controller struct {
 	refresh chan struct{} // asks for the topology sooner
 
 	// These belong to the loop.
-	core     *steer.Core
+	island   *island.Island
 	sessions map[netip.Addr]*session
 	topology api.Topology
 }
@@ -60,14 +65,17 @@ func Listen(ctx context.Context, cfg Config, version string, log logrus.FieldLog
 	if err := cfg.check(); err != nil {
 		return nil, err
 	}
+	events := &journal{next: log}
+	log = events.logger()
 	c := &Controller{
-		cfg: cfg, log: log, version: version, started: time.Now(),
+		cfg: cfg, log: log, journal: events, version: version, started: time.Now(),
 		events: make(chan event), calls: make(chan func()), refresh: make(chan struct{}, 1),
-		core: steer.New(cfg.policy(), log), sessions: map[netip.Addr]*session{},
+		island: island.New(time.Now(), cfg.policy(), log), sessions: map[netip.Addr]*session{},
 		topology: api.Topology{Source: redact(cfg.Topology)},
 		seats:    make(chan struct{}, maxSessions), complaints: rate.Sometimes{First: 10, Interval: 10 * time.Second},
 	}
-	err := c.loadSecrets()
+	c.routes = api.ObserverRoutes(source{c})
+	err := errors.Join(c.loadSecrets(), c.addPage(), c.addRequestService(), c.addPolicyService())
 	if err != nil {
 		return nil, err
 	}
@@ -111,7 +119,10 @@ func (c *Controller) Run(ctx context.Context) error {
 	tried := make(chan struct{})
 	g.Go(func() error { return c.loop(ctx) })
 	g.Go(func() error { return c.pollTopology(ctx, tried) })
-	g.Go(func() error { return api.Serve(ctx, c.api, source{c}, c.token) })
+	g.Go(func() error { return api.Serve(ctx, c.api, source{c}, c.token, c.routes...) })
+	for _, task := range c.tasks {
+		g.Go(func() error { return task(ctx) })
+	}
 	g.Go(func() error { return c.saveRegularly(ctx) })
 	g.Go(func() error {
 		// Flows that begin before the topology is known stay with OLSR, so it gets a head start.
@@ -121,7 +132,7 @@ func (c *Controller) Run(ctx context.Context) error {
 		}
 		return c.accept(ctx)
 	})
-	return errors.Join(g.Wait(), c.save(c.core.Memory(time.Now())))
+	return errors.Join(g.Wait(), c.save(c.island.Core.Memory(time.Now())))
 }
 
 func (c *Controller) loop(ctx context.Context) error {
@@ -131,20 +142,21 @@ func (c *Controller) loop(ctx context.Context) error {
 	defer rested.Stop()
 	for {
 		var work <-chan time.Time
-		if c.core.Busy() {
+		if c.island.Core.Busy() {
 			work = rested.C
 		}
 		select {
 		case e := <-c.events:
 			c.handle(e)
 		case call := <-c.calls:
+			c.island.Fabric.Now = time.Now()
 			call()
 		case <-tick.C:
 			c.tick(time.Now())
 		case <-work:
 			// Reviews get a quarter of the time. A turn between every two events would starve the events.
 			began := time.Now()
-			c.core.Work(began)
+			c.island.Core.Work(began)
 			rested.Reset(3 * time.Since(began))
 		case <-ctx.Done():
 			return nil
@@ -153,7 +165,7 @@ func (c *Controller) loop(ctx context.Context) error {
 }
 
 func (c *Controller) tick(now time.Time) {
-	c.core.Tick(now)
+	c.island.Tick(now)
 	for _, s := range c.sessions {
 		if now.Sub(s.active) > probeAfter {
 			s.active = now
@@ -173,7 +185,7 @@ func (c *Controller) handle(e event) {
 			c.end(current, fmt.Errorf("replaced by a connection from %s", s.conn.RemoteAddr()))
 		}
 		c.sessions[s.addr] = s
-		c.core.Connect(now, s.addr, s)
+		c.island.Core.Connect(now, s.addr, s)
 		select {
 		case c.refresh <- struct{}{}:
 		default:
@@ -182,14 +194,14 @@ func (c *Controller) handle(e event) {
 	case e.ended != nil:
 		c.end(s, e.ended)
 	default:
-		c.core.Handle(now, s.addr, e.xid, e.message)
+		c.island.Handle(now, s.addr, e.xid, e.message)
 	}
 }
 
 func (c *Controller) end(s *session, cause error) {
 	s.close(cause)
 	delete(c.sessions, s.addr)
-	c.core.Disconnect(time.Now(), s.addr)
+	c.island.Disconnect(time.Now(), s.addr)
 	c.log.WithFields(logrus.Fields{"router": s.addr, "cause": cause}).Info("router disconnected")
 }
 
@@ -203,22 +215,4 @@ func call[T any](ctx context.Context, c *Controller, f func() T) (T, error) {
 		var none T
 		return none, ctx.Err()
 	}
-}
-
-// source answers the API.
-type source struct{ c *Controller }
-
-func (s source) Status(ctx context.Context) (api.Status, error) {
-	return call(ctx, s.c, func() api.Status {
-		status := s.c.core.Status()
-		status.Version, status.Started, status.Topology = s.c.version, s.c.started, s.c.topology
-		return status
-	})
-}
-
-func (s source) Nodes(ctx context.Context) ([]api.Node, error) { return call(ctx, s.c, s.c.core.Nodes) }
-func (s source) Links(ctx context.Context) ([]api.Link, error) { return call(ctx, s.c, s.c.core.Links) }
-
-func (s source) Flows(ctx context.Context, limit int) ([]api.Flow, error) {
-	return call(ctx, s.c, func() []api.Flow { return s.c.core.Flows(limit) })
 }

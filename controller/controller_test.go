@@ -142,12 +142,12 @@ func TestAPI(t *testing.T) {
 		has                string
 	}{
 		{"GET", "/api/v1/nodes", "", 200, `"id":"10.0.0.1","addresses":["10.0.0.1"],"networks":[],"gateway":false,"state":"connected","rules":1`},
-		{"GET", "/api/v1/links", "", 200, `{"from":"10.0.0.2","to":"10.0.0.1","etx":1,"up":true}`},
-		{"GET", "/api/v1/gateways", "localhost", 200, `[{"id":"10.0.0.2","capacity":1,"flows":1,"suspect":false}]`},
+		{"GET", "/api/v1/links", "", 200, `{"from":"10.0.0.2","to":"10.0.0.1","etx":1,"up":true,`},
+		{"GET", "/api/v1/gateways", "localhost", 200, `[{"id":"10.0.0.2","capacity":1,"flows":1,"suspect":false,`},
 		{"GET", "/api/v1/flows?limit=1", "", 200, `"destination":"198.51.100.1","gateway":"10.0.0.2","steered":true,"path":["10.0.0.1","10.0.0.2"]`},
 		{"GET", "/metrics", "", 200, `o2o_controller_gateway_flows{gateway="10.0.0.2"} 1`},
 		{"GET", "/api/v1/flows?limit=0", "", 400, "from 1 to 10000"},
-		{"GET", "/api/v1/flow", "", 404, "gateways and flows"},
+		{"GET", "/api/v1/flow", "", 404, "no such route"},
 		{"POST", "/api/v1/flows", "", 405, ""},
 		{"GET", "/api/v1/flows", "rebound.example", 403, "localhost"},
 	} {

@@ -1,6 +1,7 @@
 package controller
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -10,6 +11,7 @@ import (
 	"time"
 
 	"o2o/controller/internal/steer"
+	"o2o/controller/internal/store"
 )
 
 // restore reads the state file, and writes it at once to show that it can be.
@@ -23,11 +25,11 @@ func (c *Controller) restore() error {
 		if err := json.Unmarshal(data, &memory); err != nil || memory.Saved.IsZero() {
 			return fmt.Errorf("%s is not a state file of o2o-controller; remove it or name another", c.cfg.State)
 		}
-		c.core.Restore(time.Now(), memory)
+		c.island.Core.Restore(time.Now(), memory)
 	} else if !errors.Is(err, os.ErrNotExist) {
 		return fmt.Errorf("read the state: %w", err)
 	}
-	return c.save(c.core.Memory(time.Now()))
+	return c.save(c.island.Core.Memory(time.Now()))
 }
 
 // saveRegularly saves as often as rules can expire, so that after a crash a flow is in the file or still on its routers.
@@ -43,7 +45,7 @@ func (c *Controller) saveRegularly(ctx context.Context) error {
 		case <-ctx.Done():
 			return nil
 		}
-		if memory, stopped := call(ctx, c, func() steer.Memory { return c.core.Memory(time.Now()) }); stopped == nil {
+		if memory, stopped := call(ctx, c, func() steer.Memory { return c.island.Core.Memory(time.Now()) }); stopped == nil {
 			err := c.save(memory)
 			if err != nil && !failing {
 				c.log.WithError(err).Warn("a restart may break quiet connections")
@@ -53,22 +55,18 @@ func (c *Controller) saveRegularly(ctx context.Context) error {
 	}
 }
 
-// save replaces the state file in one step.
 func (c *Controller) save(memory steer.Memory) error {
 	if c.cfg.State == "" {
 		return nil
 	}
-	f, err := os.CreateTemp(filepath.Dir(c.cfg.State), filepath.Base(c.cfg.State)+".*")
-	if err == nil {
-		if err = errors.Join(json.NewEncoder(f).Encode(memory), f.Sync(), f.Close()); err == nil {
-			err = os.Rename(f.Name(), c.cfg.State)
-		}
-		if err != nil {
-			_ = os.Remove(f.Name())
-		}
+	return store.Write(c.cfg.State, memory)
+}
+
+// dataFile returns the path of a file in data_dir.
+func (c *Controller) dataFile(name string) string {
+	fallback := "/var/lib/o2o-controller"
+	if home, err := os.UserHomeDir(); err == nil && os.Geteuid() != 0 {
+		fallback = filepath.Join(cmp.Or(os.Getenv("XDG_STATE_HOME"), filepath.Join(home, ".local/state")), "o2o-controller")
 	}
-	if err != nil {
-		return fmt.Errorf("save the state in %s: %w", c.cfg.State, err)
-	}
-	return nil
+	return filepath.Join(cmp.Or(c.cfg.DataDir, os.Getenv("STATE_DIRECTORY"), fallback), name)
 }

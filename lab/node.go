@@ -46,7 +46,7 @@ func newNode(l *Lab, index int, spec NodeSpec) *Node {
 			name: filepath.Base(l.dir) + "-" + spec.Name,
 			env: []string{
 				"GOMAXPROCS=1", // as on most routers; hundreds of Go programs spinning on every core would overload the machine
-				"OVS_RUNDIR=" + dir, "OVS_LOGDIR=" + dir, "OVS_DBDIR=" + dir,
+				"OVS_RUNDIR=" + dir, "OVS_LOGDIR=" + dir, "OVS_DBDIR=" + dir, "STATE_DIRECTORY=" + dir,
 				"PATH=" + l.programs.Dir + ":" + os.Getenv("PATH"),
 			},
 		},

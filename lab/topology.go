@@ -3,11 +3,12 @@ package lab
 import (
 	"errors"
 	"fmt"
-	"math"
 	"net/netip"
 	"strconv"
 	"strings"
 	"time"
+
+	"o2o/internal/bitrate"
 )
 
 // Topology describes a lab. Every zero value is a usable default.
@@ -127,25 +128,10 @@ const (
 	Gbit      = 1000 * Mbit
 )
 
-func (r Rate) check() error {
-	if r != 0 && (r < 8*Kbit || r > 10*Gbit) {
-		return errors.New("must be from 8kbit to 10gbit")
-	}
-	return nil
-}
+func (r Rate) check() error { return bitrate.Rate(r).Check() }
 
 // UnmarshalText reads a rate such as "4mbit" or "1.5 Mbit/s".
-func (r *Rate) UnmarshalText(text []byte) error {
-	s := strings.TrimSuffix(strings.ToLower(strings.TrimSpace(string(text))), "/s")
-	for name, unit := range map[string]Rate{"kbit": Kbit, "mbit": Mbit, "gbit": Gbit} {
-		number, ok := strings.CutSuffix(s, name)
-		if v, err := strconv.ParseFloat(strings.TrimSpace(number), 64); ok && err == nil && v > 0 {
-			*r = Rate(math.Ceil(min(v, 1e9) * float64(unit)))
-			return r.check()
-		}
-	}
-	return errors.New("must be a number above 0 with kbit, mbit or gbit, such as 4mbit")
-}
+func (r *Rate) UnmarshalText(text []byte) error { return (*bitrate.Rate)(r).UnmarshalText(text) }
 
 // Loss is the percentage of frames lost, in each direction.
 type Loss float64

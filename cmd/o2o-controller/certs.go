@@ -6,6 +6,7 @@ import (
 
 	"github.com/urfave/cli/v2"
 
+	"o2o/internal/usage"
 	"o2o/pki"
 )
 
@@ -19,7 +20,7 @@ func certsCommand() *cli.Command {
 			for i, arg := range c.Args().Slice() {
 				var err error
 				if routers[i], err = netip.ParseAddr(arg); err != nil {
-					return usageError(c, fmt.Errorf("%q is not an IPv4 address (flags go before the addresses)", arg), false)
+					return usage.Errorf(c, "%q is not an IPv4 address (flags go before the addresses)", arg)
 				}
 			}
 			files, err := pki.Issue(c.String("dir"), routers)

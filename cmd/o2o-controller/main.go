@@ -1,4 +1,4 @@
-// Command o2o-controller balances a mesh's Internet traffic over its gateways.
+// Command o2o-controller measures a mesh and steers its traffic.
 package main
 
 import (
@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"os"
 	"os/signal"
+	"slices"
 	"syscall"
 	"time"
 
@@ -14,6 +15,7 @@ import (
 
 	"o2o/controller"
 	"o2o/controller/api"
+	"o2o/internal/usage"
 )
 
 // version is set by the linker.
@@ -21,59 +23,75 @@ var version = "dev"
 
 func main() {
 	defaults := controller.DefaultConfig()
-	config := &cli.StringFlag{Name: "config", Usage: "read settings from the YAML `FILE`; flags override it"}
-	http := &cli.StringFlag{Name: "http", Value: defaults.HTTP, Usage: "`ADDR` of the HTTP API and the metrics"}
-	token := &cli.StringFlag{Name: "token-file", Usage: "`FILE` with the secret that the HTTP API asks for off loopback"}
 	app := &cli.App{
-		Name: "o2o-controller", Usage: "balance a mesh's Internet traffic over its gateways", Version: version,
-		OnUsageError: usageError,
-		Action: func(c *cli.Context) error {
-			if c.Args().Present() {
-				return fmt.Errorf("there is no command %q; see o2o-controller --help", c.Args().First())
-			}
-			return cli.ShowAppHelp(c)
-		},
-		Commands: []*cli.Command{
-			{Name: "run", Usage: "run the controller", Action: run, Flags: []cli.Flag{
-				config, http, token,
+		Name: "o2o-controller", Usage: "measure a mesh and steer its traffic", Version: version,
+		Commands: slices.Concat([]*cli.Command{
+			{Name: "run", Usage: "run the controller", Action: run, Flags: apiFlags(
 				&cli.StringFlag{Name: "listen", Value: defaults.Listen, Usage: "`ADDR` for the routers to connect to"},
 				&cli.StringFlag{Name: "topology", Value: defaults.Topology, Usage: "base `URL` of jsoninfo, or URL or path of a NetJSON NetworkGraph"},
 				&cli.StringFlag{Name: "state", Usage: "keep the gateways of quiet flows in `FILE` across restarts"},
+				&cli.StringFlag{Name: "data-dir", Usage: "keep requests, quarantines and aliases in `DIR` (default: /var/lib/o2o-controller for root)"},
 				&cli.StringFlag{Name: "tls", Usage: "accept only routers with a certificate, using the `FILE` controller.pem that certs made"},
 				&cli.BoolFlag{Name: "debug", Usage: "also log each change of gateway and each OpenFlow error"},
-			}},
-			{Name: "status", Usage: "show a running controller's state; exit 0 if it answers", Action: status, Flags: []cli.Flag{
-				config, http, token, &cli.BoolFlag{Name: "json", Usage: "print JSON"},
-			}},
+			)},
+			{Name: "status", Usage: "show a running controller's state; exit 0 if it answers", Action: status, Flags: apiFlags(jsonFlag())},
 			{Name: "check", Usage: "print the settings that a config file gives; exit 0 if it is valid", Action: check, Flags: []cli.Flag{
 				&cli.StringFlag{Name: "config", Required: true, Usage: "the YAML `FILE`"},
 			}},
 			certsCommand(),
-		},
+		}, flowCommands(), policyCommands()),
 	}
-	for _, c := range app.Commands {
-		c.OnUsageError, c.HideHelpCommand = usageError, true
-	}
-	if err := app.Run(os.Args); err != nil {
+	if err := usage.Strict(app).Run(os.Args); err != nil {
 		fmt.Fprintln(os.Stderr, "o2o-controller:", err)
 		os.Exit(1)
 	}
 }
 
-func usageError(c *cli.Context, err error, _ bool) error {
-	return fmt.Errorf("%w; see %s --help", err, c.Command.HelpName)
+func configFlag() cli.Flag {
+	return &cli.StringFlag{Name: "config", Usage: "read settings from the YAML `FILE`; flags override it"}
+}
+
+// apiFlags say where the HTTP API is, and what its token is.
+func apiFlags(more ...cli.Flag) []cli.Flag {
+	return append(more, configFlag(),
+		&cli.StringFlag{Name: "http", Value: controller.DefaultConfig().HTTP, Usage: "`ADDR` of the HTTP API, the web page and the metrics"},
+		&cli.StringFlag{Name: "token-file", Usage: "`FILE` with the secret that the HTTP API asks for off loopback"})
+}
+
+func jsonFlag() cli.Flag { return &cli.BoolFlag{Name: "json", Usage: "print JSON"} }
+
+// client returns the way to the controller that apiFlags name.
+func client(c *cli.Context) (api.Client, error) {
+	cfg, err := settings(c)
+	if err != nil {
+		return api.Client{}, err
+	}
+	token, err := api.ReadToken(cfg.TokenFile)
+	return api.Client{Addr: cfg.HTTP, Token: token}, err
+}
+
+// show prints a value as JSON if jsonFlag is set, and otherwise its text.
+func show[T any](c *cli.Context, value T, text string) error {
+	if c.Bool("json") {
+		out := json.NewEncoder(os.Stdout)
+		out.SetIndent("", "  ")
+		return out.Encode(value)
+	}
+	_, err := fmt.Print(text)
+	return err
 }
 
 // settings returns the defaults, under the file, under the flags.
 func settings(c *cli.Context) (cfg controller.Config, err error) {
-	if c.Args().Present() {
-		return cfg, usageError(c, fmt.Errorf("unexpected argument %q", c.Args().First()), false)
+	if c.Args().Present() && c.Command.ArgsUsage == "" {
+		return cfg, usage.Errorf(c, "unexpected argument %q", c.Args().First())
 	}
 	if cfg = controller.DefaultConfig(); c.IsSet("config") {
 		cfg, err = controller.LoadConfig(c.String("config"))
 	}
 	for flag, setting := range map[string]*string{
-		"listen": &cfg.Listen, "http": &cfg.HTTP, "topology": &cfg.Topology, "state": &cfg.State, "tls": &cfg.TLS, "token-file": &cfg.TokenFile,
+		"listen": &cfg.Listen, "http": &cfg.HTTP, "topology": &cfg.Topology, "state": &cfg.State,
+		"data-dir": &cfg.DataDir, "tls": &cfg.TLS, "token-file": &cfg.TokenFile,
 	} {
 		if c.IsSet(flag) {
 			*setting = c.String(flag)
@@ -101,25 +119,15 @@ func run(c *cli.Context) error {
 }
 
 func status(c *cli.Context) error {
-	cfg, err := settings(c)
+	controller, err := client(c)
 	if err != nil {
 		return err
 	}
-	token, err := api.ReadToken(cfg.TokenFile)
+	s, err := api.FetchStatus(c.Context, controller.Addr, controller.Token)
 	if err != nil {
 		return err
 	}
-	s, err := api.FetchStatus(c.Context, cfg.HTTP, token)
-	if err != nil {
-		return err
-	}
-	if c.Bool("json") {
-		out := json.NewEncoder(os.Stdout)
-		out.SetIndent("", "  ")
-		return out.Encode(s)
-	}
-	_, err = fmt.Print(s.Text(time.Now()))
-	return err
+	return show(c, s, s.Text(time.Now()))
 }
 
 func check(c *cli.Context) error {

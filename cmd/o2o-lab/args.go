@@ -1,11 +1,12 @@
 package main
 
 import (
-	"fmt"
 	"slices"
 	"strings"
 
 	"github.com/urfave/cli/v2"
+
+	"o2o/internal/usage"
 )
 
 // flagsFirst moves a command's flags before its arguments, since the parser stops at the first
@@ -43,12 +44,8 @@ func takesValue(c *cli.Command, name string) bool {
 func arguments(least, most int) cli.BeforeFunc {
 	return func(c *cli.Context) error {
 		if c.NArg() < least || c.NArg() > most {
-			return usageError(c, fmt.Errorf("usage: %s", strings.TrimSpace(c.Command.HelpName+" "+c.Command.ArgsUsage)), false)
+			return usage.Errorf(c, "usage: %s", strings.TrimSpace(c.Command.HelpName+" "+c.Command.ArgsUsage))
 		}
 		return nil
 	}
-}
-
-func usageError(c *cli.Context, err error, _ bool) error {
-	return fmt.Errorf("%w; see %s --help", err, c.Command.HelpName)
 }

@@ -12,6 +12,7 @@ import (
 
 	"github.com/urfave/cli/v2"
 
+	"o2o/internal/usage"
 	"o2o/lab"
 	"o2o/lab/sandbox"
 )
@@ -29,19 +30,8 @@ func main() {
 			"   o2o-lab up lab/topologies/line.yaml\n" +
 			"   o2o-lab exec a o2o status            (from another terminal)",
 		Commands: slices.Concat(measureCommands(), keepCommands(), linkCommands(), []*cli.Command{speakerCommand()}),
-		Action: func(c *cli.Context) error {
-			if c.Args().Present() {
-				return fmt.Errorf("there is no command %q; see o2o-lab --help", c.Args().First())
-			}
-			return cli.ShowAppHelp(c)
-		},
-		OnUsageError: usageError,
 	}
-	for _, c := range app.Commands {
-		c.HideHelpCommand = true // or a node could not be called "h"
-		c.OnUsageError = usageError
-	}
-	if err := app.Run(flagsFirst(app, os.Args)); err != nil {
+	if err := app.Run(flagsFirst(usage.Strict(app), os.Args)); err != nil {
 		fmt.Fprintln(os.Stderr, "o2o-lab:", err)
 		os.Exit(1)
 	}

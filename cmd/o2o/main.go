@@ -14,6 +14,7 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"o2o/agent/config"
+	"o2o/internal/usage"
 )
 
 // version is set by the build.
@@ -40,35 +41,24 @@ func app() *cli.App {
 		setupCommand(),
 		doctorCommand(),
 	}
-	usageError := func(c *cli.Context, err error, _ bool) error {
-		return fmt.Errorf("%w; see `%s --help`", err, c.Command.HelpName)
-	}
 	for _, c := range commands {
-		c.OnUsageError, c.HideHelpCommand = usageError, true
-		if c.ArgsUsage == "" && c.Before == nil {
+		if c.ArgsUsage == "" && c.Before == nil && len(c.Subcommands) == 0 {
 			c.Before = noArguments
 		}
 	}
-	return &cli.App{
+	return usage.Strict(&cli.App{
 		Name:  "o2o",
 		Usage: "make an OLSR mesh router a hybrid SDN node",
 		Description: "The agent mirrors the kernel's routes into Open vSwitch, lets an OpenFlow controller steer\n" +
 			"data traffic, and falls back to OLSR when the controller is lost. Start with `o2o status`.",
-		Version:      fmt.Sprintf("%s (%s, %s/%s)", version, runtime.Version(), runtime.GOOS, runtime.GOARCH),
-		Commands:     commands,
-		OnUsageError: usageError,
-		Action: func(c *cli.Context) error {
-			if c.Args().Present() {
-				return fmt.Errorf("unknown command %q; see `o2o --help`", c.Args().First())
-			}
-			return cli.ShowAppHelp(c)
-		},
-	}
+		Version:  fmt.Sprintf("%s (%s, %s/%s)", version, runtime.Version(), runtime.GOOS, runtime.GOARCH),
+		Commands: commands,
+	})
 }
 
 func noArguments(c *cli.Context) error {
 	if c.Args().Present() {
-		return fmt.Errorf("unexpected argument %q; see `%s --help`", c.Args().First(), c.Command.HelpName)
+		return usage.Errorf(c, "unexpected argument %q", c.Args().First())
 	}
 	return nil
 }

@@ -42,6 +42,12 @@ type Counters struct {
 	Adopted   uint64 `json:"adopted"`   // rules found on routers
 	Late      uint64 `json:"late"`      // packets that a router had forwarded by itself
 	Errors    uint64 `json:"errors"`    // other OpenFlow errors
+
+	StatsMessages uint64 `json:"stats_messages"` // requests for counters, and their replies
+	StatsBytes    uint64 `json:"stats_bytes"`
+	Reports       uint64 `json:"reports"` // from routers, about themselves
+	Probes        uint64 `json:"probes"`
+	Detours       uint64 `json:"detours"` // flows moved off a congested link
 }
 
 // State is how a router stands with the controller.
@@ -64,6 +70,10 @@ type Node struct {
 	State     State          `json:"state"`
 	Rules     int            `json:"rules"`
 	TableSize int            `json:"table_size"`
+
+	Report      *Report `json:"report,omitzero"`
+	LowBattery  bool    `json:"low_battery"`
+	Quarantined bool    `json:"quarantined"`
 }
 
 // Link is an item of /api/v1/links: one direction of a link.
@@ -72,6 +82,18 @@ type Link struct {
 	To   netip.Addr `json:"to"`
 	ETX  float64    `json:"etx"`
 	Up   bool       `json:"up"`
+
+	// Rate is that of the flows that the controller measures. All rates are in bit/s, with Ethernet headers.
+	Rate     float64 `json:"rate"`
+	Bytes    uint64  `json:"bytes"`
+	Flows    int     `json:"flows"`
+	Capacity float64 `json:"capacity,omitzero"`
+	// Load is the part in use of the link or, if that is more, of a radio at either end. It is 0 without Capacity.
+	Load      float64 `json:"load"`
+	Congested bool    `json:"congested"`
+	Weak      bool    `json:"weak"`
+	Signal    int     `json:"signal,omitzero"` // in dBm, as From hears To
+	BitRate   float64 `json:"bit_rate,omitzero"`
 }
 
 // Gateway is an item of /api/v1/gateways.
@@ -79,7 +101,9 @@ type Gateway struct {
 	ID       netip.Addr `json:"id"`
 	Capacity float64    `json:"capacity"`
 	Flows    int        `json:"flows"`
-	Suspect  bool       `json:"suspect"` // a neighbour has just lost it
+	Suspect  bool       `json:"suspect"`  // a neighbour has just lost it
+	Outbound float64    `json:"outbound"` // bit/s from the mesh
+	Inbound  float64    `json:"inbound"`
 }
 
 // Flow is an item of /api/v1/flows.

@@ -1,6 +1,7 @@
 package api
 
 import (
+	"bytes"
 	"context"
 	"encoding/json"
 	"errors"
@@ -12,31 +13,54 @@ import (
 	"time"
 )
 
+// A Client talks to the controller whose API is at Addr, which is HOST:PORT. The token may be empty.
+type Client struct{ Addr, Token string }
+
 // FetchStatus asks the controller whose API is at HOST:PORT. The token may be empty.
 func FetchStatus(ctx context.Context, addr, token string) (Status, error) {
-	ctx, cancel := context.WithTimeout(ctx, 5*time.Second)
-	defer cancel()
-	req, err := http.NewRequestWithContext(ctx, http.MethodGet, "http://"+addr+"/api/v1/status", nil)
-	if err != nil || strings.Contains(addr, "/") {
-		return Status{}, fmt.Errorf("%q must be HOST:PORT", addr)
+	s, err := ask[Status](ctx, Client{addr, token}, http.MethodGet, "status", nil)
+	if err == nil && s.Started.IsZero() {
+		return Status{}, fmt.Errorf("%s did not answer with a controller's status", addr)
 	}
-	if token != "" {
-		req.Header.Set("Authorization", "Bearer "+token)
+	return s, err
+}
+
+// send is ask with a body.
+func send[Out, In any](ctx context.Context, c Client, method, route string, in In) (out Out, err error) {
+	body, err := json.Marshal(in)
+	if err != nil {
+		return out, err
+	}
+	return ask[Out](ctx, c, method, route, body)
+}
+
+// ask makes a request of a route under /api/v1/.
+func ask[Out any](ctx context.Context, c Client, method, route string, body []byte) (out Out, err error) {
+	ctx, cancel := context.WithTimeout(ctx, clientTimeout)
+	defer cancel()
+	req, err := http.NewRequestWithContext(ctx, method, "http://"+c.Addr+"/api/v1/"+route, bytes.NewReader(body))
+	if err != nil || strings.Contains(c.Addr, "/") {
+		return out, fmt.Errorf("%q must be HOST:PORT", c.Addr)
+	}
+	if c.Token != "" {
+		req.Header.Set("Authorization", "Bearer "+c.Token)
 	}
 	client := http.Client{Transport: &http.Transport{DisableKeepAlives: true}} // and no proxy
 	resp, err := client.Do(req)
 	if err != nil {
-		return Status{}, fmt.Errorf("no controller answers at %s: %w", addr, errors.Unwrap(err))
+		return out, fmt.Errorf("no controller answers at %s: %w", c.Addr, errors.Unwrap(err))
 	}
 	defer func() { _ = resp.Body.Close() }()
-	if resp.StatusCode == http.StatusUnauthorized {
-		return Status{}, fmt.Errorf("%s wants its token: give --token-file", addr)
+	var failure struct{ Error string }
+	switch d := json.NewDecoder(io.LimitReader(resp.Body, 16<<20)); {
+	case resp.StatusCode == http.StatusUnauthorized:
+		return out, fmt.Errorf("%s wants its token: give --token-file", c.Addr)
+	case resp.StatusCode == http.StatusOK && d.Decode(&out) == nil:
+		return out, nil
+	case d.Decode(&failure) == nil && failure.Error != "":
+		return out, &Refusal{resp.StatusCode, failure.Error}
 	}
-	var s Status
-	if err := json.NewDecoder(io.LimitReader(resp.Body, 16<<20)).Decode(&s); err != nil || s.Started.IsZero() {
-		return Status{}, fmt.Errorf("%s did not answer with a controller's status (HTTP %d)", addr, resp.StatusCode)
-	}
-	return s, nil
+	return out, fmt.Errorf("%s did not answer as a controller would (HTTP %d)", c.Addr, resp.StatusCode)
 }
 
 // Text returns the status for a person to read.

@@ -18,6 +18,7 @@ const (
 	clientTimeout = 10 * time.Second
 	defaultFlows  = 1000
 	maxFlows      = 10_000
+	maxBody       = 2 << 20
 )
 
 // A Source is the running controller. Its methods fail only when ctx ends.
@@ -28,10 +29,28 @@ type Source interface {
 	Flows(ctx context.Context, limit int) ([]Flow, error)
 }
 
+// A Route adds to those that a Source answers.
+type Route struct {
+	Pattern string // as for http.ServeMux
+	Handler http.Handler
+	// Public is set for what needs no token, since it says nothing of the mesh.
+	Public bool
+}
+
 // Serve answers requests on l until ctx ends. Clients off loopback need the token; with none, they are refused.
-func Serve(ctx context.Context, l net.Listener, s Source, token string) error {
+func Serve(ctx context.Context, l net.Listener, s Source, token string, more ...Route) error {
+	guarded, all := routes(ctx, s), http.NewServeMux()
+	// Any site that the operator visits could otherwise have the browser give orders over loopback.
+	all.Handle("/", guard(token, http.NewCrossOriginProtection().Handler(guarded)))
+	for _, r := range more {
+		if r.Public {
+			all.Handle(r.Pattern, r.Handler)
+		} else {
+			guarded.Handle(r.Pattern, r.Handler)
+		}
+	}
 	server := &http.Server{
-		Handler: guard(token, routes(ctx, s)), BaseContext: func(net.Listener) context.Context { return ctx },
+		Handler: all, BaseContext: func(net.Listener) context.Context { return ctx },
 		ReadTimeout: clientTimeout, WriteTimeout: clientTimeout, MaxHeaderBytes: 16 << 10,
 	}
 	defer context.AfterFunc(ctx, func() { _ = server.Close() })()
@@ -41,7 +60,7 @@ func Serve(ctx context.Context, l net.Listener, s Source, token string) error {
 	return nil
 }
 
-func routes(ctx context.Context, s Source) http.Handler {
+func routes(ctx context.Context, s Source) *http.ServeMux {
 	mux := http.NewServeMux()
 	mux.Handle("GET /metrics", metrics(ctx, s))
 	mux.Handle("GET /api/v1/status", document(s.Status))
@@ -51,31 +70,79 @@ func routes(ctx context.Context, s Source) http.Handler {
 		status, err := s.Status(ctx)
 		return status.Gateways, err
 	}))
-	mux.HandleFunc("GET /api/v1/flows", func(w http.ResponseWriter, r *http.Request) {
-		limit := defaultFlows
-		if query := r.URL.Query(); query.Has("limit") {
-			var err error
-			if limit, err = strconv.Atoi(query.Get("limit")); err != nil || limit < 1 || limit > maxFlows {
-				fail(w, http.StatusBadRequest, fmt.Sprintf("limit must be a whole number from 1 to %d", maxFlows))
-				return
-			}
-		}
-		document(func(ctx context.Context) ([]Flow, error) { return s.Flows(ctx, limit) })(w, r)
-	})
+	mux.Handle("GET /api/v1/flows", limited(s.Flows))
 	mux.HandleFunc("GET /", func(w http.ResponseWriter, _ *http.Request) {
-		fail(w, http.StatusNotFound, "there are /metrics and, under /api/v1/, status, nodes, links, gateways and flows")
+		fail(w, http.StatusNotFound, "there is no such route; try /api/v1/status, /metrics or, for the web page, /")
 	})
 	return mux
 }
 
-func document[T any](get func(context.Context) (T, error)) http.HandlerFunc {
+// A Refusal is an error with the HTTP status that it gets. Any other error is the controller's own fault.
+type Refusal struct {
+	Code int
+	Why  string
+}
+
+func (r *Refusal) Error() string { return r.Why }
+
+// Refuse returns a Refusal.
+func Refuse(code int, format string, args ...any) error {
+	return &Refusal{code, fmt.Sprintf(format, args...)}
+}
+
+// answer serves what get makes of a request.
+func answer[T any](get func(*http.Request) (T, error)) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
-		if body, err := get(r.Context()); err != nil {
-			fail(w, http.StatusServiceUnavailable, "the controller is stopping")
-		} else {
+		body, err := get(r)
+		refusal, refused := errors.AsType[*Refusal](err)
+		switch {
+		case err == nil:
 			reply(w, http.StatusOK, body)
+		case refused:
+			fail(w, refusal.Code, err.Error())
+		case r.Context().Err() != nil:
+			fail(w, http.StatusServiceUnavailable, "the controller is stopping")
+		default:
+			fail(w, http.StatusInternalServerError, err.Error())
 		}
 	}
+}
+
+func document[T any](get func(context.Context) (T, error)) http.HandlerFunc {
+	return answer(func(r *http.Request) (T, error) { return get(r.Context()) })
+}
+
+// limited serves a list that ?limit=N cuts short.
+func limited[T any](get func(context.Context, int) ([]T, error)) http.HandlerFunc {
+	return answer(func(r *http.Request) ([]T, error) {
+		query := r.URL.Query()
+		if !query.Has("limit") {
+			return get(r.Context(), defaultFlows)
+		}
+		limit, err := strconv.Atoi(query.Get("limit"))
+		if err != nil || limit < 1 || limit > maxFlows {
+			return nil, Refuse(http.StatusBadRequest, "limit must be a whole number from 1 to %d", maxFlows)
+		}
+		return get(r.Context(), limit)
+	})
+}
+
+// order serves a request that has a JSON body.
+func order[In, Out any](do func(context.Context, In) (Out, error)) http.HandlerFunc {
+	return answer(func(r *http.Request) (out Out, err error) {
+		var in In
+		d := json.NewDecoder(http.MaxBytesReader(nil, r.Body, maxBody))
+		d.DisallowUnknownFields()
+		if err = d.Decode(&in); err == nil && d.More() {
+			err = errors.New("something follows the document")
+		}
+		if _, long := errors.AsType[*http.MaxBytesError](err); long {
+			return out, Refuse(http.StatusRequestEntityTooLarge, "the body is longer than %d bytes", maxBody)
+		} else if err != nil {
+			return out, Refuse(http.StatusBadRequest, "the body: %v", err)
+		}
+		return do(r.Context(), in)
+	})
 }
 
 func fail(w http.ResponseWriter, code int, why string) {

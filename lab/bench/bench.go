@@ -36,7 +36,7 @@ type benchmark struct {
 
 // benchmarks is the table that a new benchmark joins.
 func benchmarks() []benchmark {
-	return []benchmark{
+	return slices.Concat([]benchmark{
 		{"closed", "emergency mode after the controller's connection closes", closed},
 		{"silence", "emergency mode after the controller freezes", silence},
 		{"hold", "a new flow's first packet under a frozen controller", heldPacket},
@@ -52,7 +52,7 @@ func benchmarks() []benchmark {
 		{"first", "a new flow's first packet under o2o-controller, on six routers", firstPacket},
 		{"leipzig", "Freifunk Leipzig, half hybrid, from --data", realMesh("Leipzig", "leipzig.json")},
 		{"ninux", "Ninux Roma, half hybrid, from --data", realMesh("Ninux", "ninux-roma.netjson.json")},
-	}
+	}, policyBenchmarks(), shareBenchmarks())
 }
 
 // List describes the benchmarks, one on each line.

@@ -16,7 +16,7 @@ import (
 
 // scenarios is the table that a new scenario joins.
 func scenarios() []Scenario {
-	return []Scenario{
+	return slices.Concat([]Scenario{
 		{"demo", "the controller is frozen, killed and brought back under traffic", ownDemo},
 		{"demo-stock", "the same with ovs-testcontroller, which knows nothing of o2o", stockDemo},
 		{"gateway-balancing", "TCP flows share two uplinks", gatewayBalancing},
@@ -24,7 +24,7 @@ func scenarios() []Scenario {
 		{"controller-fault", "TCP flows behind NAT outlast the controller", controllerFault},
 		{"partition", "a mesh with two controllers splits and merges", partition},
 		{"chaos", "seeded faults strike a mixed mesh of 30 routers", chaos(ChaosSeed, ChaosFaults)},
-	}
+	}, trafficScenarios(), priorityScenarios(), requestScenarios(), avoidanceScenarios(), policyScenarios())
 }
 
 // Scenario is a story with checks.

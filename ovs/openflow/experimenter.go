@@ -12,6 +12,9 @@ const experimenterONF uint32 = 0x4f4e4600
 const (
 	subtypeExtras     = 1
 	subtypeNeighbours = 2
+	subtypeReport     = 3
+	subtypeQueues     = 4
+	subtypeCall       = 5
 
 	subtypeBundleControl = 2300
 	subtypeBundleAdd     = 2301
@@ -37,6 +40,12 @@ func decodeExperimenter(d *decoder) Message {
 		return Extras(d.u32())
 	case id == ExperimenterO2O && subtype == subtypeNeighbours:
 		return Neighbours(list(d, decodeNeighbour))
+	case id == ExperimenterO2O && subtype == subtypeReport:
+		return decodeReport(d)
+	case id == ExperimenterO2O && subtype == subtypeQueues:
+		return Queues(list(d, decodeQueue))
+	case id == ExperimenterO2O && subtype == subtypeCall:
+		return Call(d.rest())
 	}
 	return Experimenter{ID: id, Subtype: subtype, Data: d.rest()}
 }
@@ -53,7 +62,23 @@ const (
 	// ExtraLate has the agent answer with FaultBufferEmpty a packet-out whose
 	// packet it has already forwarded by OLSR.
 	ExtraLate
+	// ExtraReports has the agent send a Report at once, now and then, and when a threshold is crossed.
+	ExtraReports
+	// ExtraSamples has the agent cut packet-ins that are copies down to their headers, and send
+	// at most one a second for each pair of addresses.
+	ExtraSamples
+	// ExtraQueues lets the controller send Queues.
+	ExtraQueues
+	// ExtraCalls has the agent pass on the Calls of "o2o flow".
+	ExtraCalls
 )
+
+// A Call is a JSON document from a program on the router, or the controller's answer under the same transaction id.
+type Call []byte
+
+func (m Call) encode(e *encoder) Type {
+	return Experimenter{ID: ExperimenterO2O, Subtype: subtypeCall, Data: m}.encode(e)
+}
 
 // CookieKeep is the cookie bit that marks a rule for ExtraKeep.
 const CookieKeep uint64 = 1 << 63

@@ -21,11 +21,13 @@ const (
 	FieldEthSrc   = classBasic + 4
 	FieldEthType  = classBasic + 5
 	FieldVLAN     = classBasic + 6
+	FieldDSCP     = classBasic + 8
 	FieldIPProto  = classBasic + 10
 	FieldIPv4Src  = classBasic + 11
 	FieldIPv4Dst  = classBasic + 12
 	FieldTCPSrc   = classBasic + 13
 	FieldTCPDst   = classBasic + 14
+	FieldUDPSrc   = classBasic + 15
 	FieldUDPDst   = classBasic + 16
 )
 

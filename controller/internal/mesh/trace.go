@@ -16,6 +16,7 @@ type Rule struct {
 // An Outcome is everything that may happen to a packet.
 type Outcome struct {
 	Visits []Node  // each after those that it leads to, unless there is a loop
+	Steps  []Step  // the links that it may cross, in the order first met
 	Ends   []Node  // where it may be delivered
 	Cost   float64 // the ETX of the longest way
 	Dead   bool    // it may be sent over a dead link
@@ -106,12 +107,13 @@ func (t *tracer) cross(from, to Node) float64 {
 		t.Lost = true
 		return 0
 	}
+	t.Steps = add(t.Steps, Step{from, to})
 	return e.etx + t.visit(to, from)
 }
 
-func add(nodes []Node, n Node) []Node {
-	if slices.Contains(nodes, n) {
-		return nodes
+func add[T comparable](set []T, item T) []T {
+	if slices.Contains(set, item) {
+		return set
 	}
-	return append(nodes, n)
+	return append(set, item)
 }

@@ -5,13 +5,17 @@ import (
 	"slices"
 )
 
-// suspectCost exceeds the ETX of any path, so that a suspect is used only where nothing else leads on.
-const suspectCost = 1e9
+// These exceed the ETX of any path, so that such a router is used only where nothing else leads on.
+const (
+	frailCost   = 1e6
+	suspectCost = 1e9
+)
 
 // A View is a Map with what the controller knows beyond OLSR. Fill it in before asking it for trees.
 type View struct {
 	*Map
 	steerable, suspect []bool
+	frail, banned      []bool
 	dead               map[[2]Node]bool
 	trees              map[treeKey]*Tree
 }
@@ -25,6 +29,7 @@ type treeKey struct {
 func NewView(m *Map) *View {
 	return &View{
 		Map: m, steerable: make([]bool, m.Len()), suspect: make([]bool, m.Len()),
+		frail: make([]bool, m.Len()), banned: make([]bool, m.Len()),
 		dead: map[[2]Node]bool{}, trees: map[treeKey]*Tree{},
 	}
 }
@@ -34,6 +39,18 @@ func (v *View) MarkSteerable(n Node) { v.steerable[n] = true }
 
 // MarkSuspect records that n may have failed as a whole.
 func (v *View) MarkSuspect(n Node) { v.suspect[n] = true }
+
+// MarkFrail records that n should relay only where no other router can.
+func (v *View) MarkFrail(n Node) { v.frail[n] = true }
+
+// MarkBanned records that no way may lead to n or through it.
+func (v *View) MarkBanned(n Node) { v.banned[n] = true }
+
+// Frail reports what MarkFrail recorded.
+func (v *View) Frail(n Node) bool { return v.frail[n] }
+
+// Banned reports what MarkBanned recorded.
+func (v *View) Banned(n Node) bool { return v.banned[n] }
 
 // MarkDead records that a link has failed in both directions. OLSR goes on using it until it notices.
 func (v *View) MarkDead(a, b Node) { v.dead[[2]Node{a, b}], v.dead[[2]Node{b, a}] = true, true }
@@ -59,21 +76,29 @@ type Tree struct {
 // Stuck gives the rules that are left on routers that can no longer be steered.
 func (v *View) Tree(routes *Routes, end Node, stuck map[Node]Rule) *Tree {
 	if len(stuck) > 0 {
-		return v.solve(routes, end, stuck)
+		return v.TreeBy(routes, end, stuck, nil)
 	}
 	key := treeKey{routes, end}
 	if v.trees[key] == nil {
-		v.trees[key] = v.solve(routes, end, nil)
+		v.trees[key] = v.TreeBy(routes, end, nil, nil)
 	}
 	return v.trees[key]
 }
 
-// solve is Knuth's generalisation of Dijkstra's algorithm to and-or graphs. A steerable router is
+// A Metric gives the cost of a link that has some ETX. It must be positive; +Inf rules the link out.
+type Metric func(s Step, etx float64) float64
+
+// A Step is one direction of a link.
+type Step struct{ From, To Node }
+
+// TreeBy is Tree with another cost than ETX, which nil stands for. Its result is not cached.
+//
+// It is Knuth's generalisation of Dijkstra's algorithm to and-or graphs. A steerable router is
 // settled by its best neighbour. Any other is settled once all its possible next hops are, at the
 // cost of the worst. Every hop leads to a router settled earlier, so no way can loop.
-func (v *View) solve(routes *Routes, end Node, stuck map[Node]Rule) *Tree {
+func (v *View) TreeBy(routes *Routes, end Node, stuck map[Node]Rule, metric Metric) *Tree {
 	t := &Tree{view: v, cost: slices.Repeat([]float64{math.Inf(1)}, v.Len()), next: make([][]Node, v.Len())}
-	if _, diverts := stuck[end]; diverts {
+	if _, diverts := stuck[end]; diverts || v.banned[end] {
 		return t
 	}
 	for n := range Node(v.Len()) {
@@ -91,10 +116,16 @@ func (v *View) solve(routes *Routes, end Node, stuck map[Node]Rule) *Tree {
 		if v.suspect[at.node] {
 			at.cost += suspectCost
 		}
+		if v.frail[at.node] && at.node != end {
+			at.cost += frailCost
+		}
 		for _, e := range v.in[at.node] {
+			if metric != nil {
+				e.etx = metric(Step{e.peer, at.node}, e.etx)
+			}
 			n, cost := e.peer, at.cost+e.etx
 			switch {
-			case v.Dead(n, at.node):
+			case v.Dead(n, at.node), v.banned[n], math.IsInf(cost, 1):
 			case v.steerable[n] && cost < t.cost[n]:
 				t.cost[n], t.next[n] = cost, []Node{at.node}
 				q.push(n, cost)
@@ -125,8 +156,19 @@ func forcedHops(routes *Routes, n Node, stuck map[Node]Rule) []Node {
 }
 
 // Cost returns the ETX from n to the end in the worst case, raised out of all proportion for a way
-// through a suspect. It reports false if there is no sure way.
+// through a suspect or a frail router. It reports false if there is no sure way.
 func (t *Tree) Cost(n Node) (float64, bool) { return t.cost[n], !math.IsInf(t.cost[n], 1) }
+
+// Next returns the routers that n may send packets to: one, unless it is left to OLSR.
+func (t *Tree) Next(n Node) []Node { return t.next[n] }
+
+// Rule returns how n treats the packets once the tree's rules are in place, for Trace.
+func (t *Tree) Rule(n Node) Rule {
+	if !t.view.steerable[n] || len(t.next[n]) == 0 {
+		return Rule{}
+	}
+	return Rule{Steers: true, Next: t.next[n][0]}
+}
 
 // A Hop is what one steerable router has to do.
 type Hop struct {

@@ -13,6 +13,7 @@ import (
 
 	"o2o/controller/api"
 	"o2o/controller/internal/mesh"
+	"o2o/controller/internal/monitor"
 	"o2o/olsr/info"
 	"o2o/ovs/openflow"
 )
@@ -59,9 +60,10 @@ type Core struct {
 	log logrus.FieldLogger
 	now time.Time
 
-	topology *mesh.Map
-	routers  map[netip.Addr]*router // by the address in the datapath id
-	cached   *view                  // nil after a change
+	topology      *mesh.Map
+	routers       map[netip.Addr]*router // by the address in the datapath id
+	cached        *view                  // nil after a change
+	frail, banned []netip.Addr
 
 	flows          map[Key]*flow
 	connections    map[Key][]*flow // the narrow flows of a pair, oldest first
@@ -146,14 +148,20 @@ func (c *Core) Work(now time.Time) {
 	}
 }
 
-// Handle takes a message from a connected router.
-func (c *Core) Handle(now time.Time, addr netip.Addr, xid uint32, m openflow.Message) {
+// Heard notes that a connected router has spoken, to whichever part of the controller.
+func (c *Core) Heard(now time.Time, addr netip.Addr) {
 	c.now = now
 	r := c.routers[addr]
 	if r.suspected(now) {
 		c.changed()
 	}
 	r.doubted = time.Time{}
+}
+
+// Handle takes a message from a connected router.
+func (c *Core) Handle(now time.Time, addr netip.Addr, xid uint32, m openflow.Message) {
+	c.Heard(now, addr)
+	r := c.routers[addr]
 	switch m := m.(type) {
 	case openflow.EchoRequest:
 		// Answered from here, so that routers fall back if this logic hangs.
@@ -167,7 +175,9 @@ func (c *Core) Handle(now time.Time, addr netip.Addr, xid uint32, m openflow.Mes
 	case openflow.Extras:
 		r.extras = m
 	case openflow.Multipart:
-		c.statistics(r, m)
+		if xid != monitor.XID {
+			c.statistics(r, m)
+		}
 	case openflow.Error:
 		c.refused(r, xid, m.Fault)
 	case openflow.Raw:

@@ -9,6 +9,7 @@ import (
 
 	"github.com/sirupsen/logrus"
 
+	"o2o/controller/internal/fabric"
 	"o2o/ovs/openflow"
 )
 
@@ -23,6 +24,9 @@ const (
 	slowFor = time.Second
 	// xidTable is that of the request for a router's rules. Smaller xids are serials, larger ones updates.
 	xidTable = serialMask + 1
+	// extras are those that any part of the controller uses.
+	extras = openflow.ExtraKeep | openflow.ExtraNeighbours | openflow.ExtraLate | openflow.ExtraReports |
+		openflow.ExtraSamples | openflow.ExtraQueues | openflow.ExtraCalls
 )
 
 // A router is a hybrid node that is connected, or was a short while ago.
@@ -42,6 +46,7 @@ type router struct {
 	size       int
 	flows      map[uint32]*flow // by the serial of each rule
 	steering   int              // how many of those rules are not of the kind following
+	lent       int              // rules of other parts of the controller
 	lastSerial uint32
 
 	neighbours map[netip.Addr]verdict
@@ -52,7 +57,7 @@ func (r *router) steerable() bool { return r.ready && !r.slow }
 
 // room returns for how many more steering rules the table has room. A tenth stays free,
 // so that rules for flows left to OLSR evict each other and nothing else.
-func (r *router) room() int { return r.size - 1 - max(1, r.size/10) - r.steering }
+func (r *router) room() int { return r.size - 1 - max(1, r.size/10) - r.steering - r.lent }
 
 func (r *router) send(xid uint32, m openflow.Message) {
 	if r.conn != nil {
@@ -86,7 +91,7 @@ func (c *Core) Connect(now time.Time, addr netip.Addr, conn Conn) {
 		c.routers[addr] = r
 	}
 	r.conn, r.size = conn, defaultTableSize
-	r.send(0, openflow.ExtraKeep|openflow.ExtraNeighbours|openflow.ExtraLate)
+	r.send(0, extras)
 	r.send(0, openflow.Multipart{Topic: openflow.TopicTableFeatures})
 	r.send(xidTable, openflow.FlowStatsRequest{})
 }
@@ -160,7 +165,7 @@ func (c *Core) adopt(r *router, found []openflow.FlowStats) (adopted int) {
 	for _, s := range found {
 		if k, x, ok := readRule(s); ok && r.flows[x.serial] == nil && c.adoptRule(r, k, x) {
 			adopted++
-		} else {
+		} else if !fabric.Owns(s.Cookie) || s.IdleTimeout == 0 { // packets may still need such a rule, and then it ends by itself
 			r.send(0, openflow.FlowMod{Command: openflow.FlowDeleteStrict, Priority: s.Priority, Match: s.Match})
 		}
 	}

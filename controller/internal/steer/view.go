@@ -131,6 +131,16 @@ func (c *Core) view() *view {
 			}
 		}
 	}
+	for _, addr := range c.frail {
+		if n := v.Node(addr); n != mesh.None {
+			v.MarkFrail(n)
+		}
+	}
+	for _, addr := range c.banned {
+		if n := v.Node(addr); n != mesh.None {
+			v.MarkBanned(n)
+		}
+	}
 	c.cached = v
 	return v
 }

@@ -1,0 +1,231 @@
+package monitor
+
+import (
+	"net/netip"
+	"time"
+
+	"o2o/controller/api"
+	"o2o/controller/internal/mesh"
+)
+
+// The constants of adaptive polling: a rule that has counted fewer than quietBytes in its interval
+// is polled slowDown times less often, and one with more than busyBytes speedUp times more.
+const (
+	quietBytes, busyBytes = 32 << 10, 256 << 10
+	slowDown, speedUp     = 2, 4
+)
+
+const (
+	// window is the least time over which a rate is taken. Open vSwitch updates its counters only every 500 ms.
+	window = 2500 * time.Millisecond
+	// lastWords is how long a closed gauge waits for the removal of its rule.
+	lastWords = 2 * time.Second
+)
+
+// A Stream is one direction of a flow.
+type Stream interface {
+	// Way says where the packets go in the current view. The zero Way leaves the stream uncounted.
+	Way() Way
+}
+
+// A Way describes a stream.
+type Way struct {
+	Kind                api.Kind
+	Source, Destination string
+	Gateway             netip.Addr
+	Steered             bool
+	// Steps holds each link that the packets may cross. The first one starts at the source.
+	Steps []mesh.Step
+
+	// Src and Dst are addresses that its packets may have, for a probe. With none, it is not probed.
+	Src, Dst netip.Addr
+	// Hops is set if its rules look at more than the addresses, so that a probe needs rules of its own.
+	Hops []mesh.Hop
+}
+
+// A Gauge measures a stream by the counters of one rule at a time.
+type Gauge struct {
+	Stream Stream
+	// Delay is what a probe found at Probed.
+	Delay  time.Duration
+	Probed time.Time
+	// Detours counts its moves off congested links, of which the last was at Moved.
+	Detours int
+	Moved   time.Time
+
+	monitor *Monitor
+	id      uint64
+	since   time.Time
+	closed  bool
+	links   [][2]netip.Addr // that it crossed last
+
+	poller   *poller // nil without a rule
+	cookie   uint64
+	interval time.Duration
+	due      time.Time
+
+	samples        []sample // of the current rule, oldest first
+	counter, total uint64
+	inherits       bool // the rule may have begun with the counters of one that was never read
+	rate, expected float64
+}
+
+type sample struct {
+	age   time.Duration
+	bytes uint64
+}
+
+// NewGauge returns a gauge that follows no rule yet. It must be closed.
+func (m *Monitor) NewGauge(s Stream) *Gauge {
+	m.lastID++
+	return &Gauge{Stream: s, monitor: m, id: m.lastID, since: m.now}
+}
+
+// Follow names the rule that counts the stream from now on. Fresh says that it counts from zero;
+// a rule that replaces another goes on with that one's counters.
+func (g *Gauge) Follow(router netip.Addr, cookie uint64, fresh bool) {
+	m := g.monitor
+	if g.poller != nil && g.poller.router == router && g.cookie == cookie {
+		return
+	}
+	rate, continues := g.rate, g.poller != nil && g.poller.router == router && !fresh
+	g.detach()
+	if g.samples = g.samples[:0]; !continues {
+		g.counter, g.inherits = 0, !fresh
+	}
+	if fresh {
+		g.samples = append(g.samples, sample{})
+	}
+	if m.pollers[router] == nil {
+		m.pollers[router] = &poller{router: router, gauges: map[uint64]*Gauge{}, next: m.now.Add(m.cfg.MinInterval)}
+	}
+	g.poller, g.cookie, g.interval, g.due = m.pollers[router], cookie, m.cfg.MinInterval, m.now.Add(m.cfg.MinInterval)
+	g.poller.gauges[cookie] = g
+	g.setRate(rate) // until the new rule has told its own
+}
+
+// Expect has the stream load its links with at least a rate, in bit/s.
+func (g *Gauge) Expect(rate float64) {
+	g.expected = rate
+	g.setRate(g.rate)
+}
+
+// Rate returns the measured rate in bit/s.
+func (g *Gauge) Rate() float64 { return g.rate }
+
+// Close ends the measurement. Call it while the stream still has its Way.
+func (g *Gauge) Close() {
+	if g.closed {
+		return
+	}
+	g.expected = 0
+	if g.setRate(0); g.poller != nil {
+		g.locate()
+		g.due = g.monitor.now.Add(lastWords)
+		g.monitor.closed = append(g.monitor.closed, g)
+	}
+	g.closed = true
+}
+
+func (g *Gauge) detach() {
+	if p := g.poller; p != nil {
+		if delete(p.gauges, g.cookie); len(p.gauges) == 0 {
+			delete(g.monitor.pollers, p.router)
+		}
+	}
+	g.poller = nil
+	g.setRate(0)
+}
+
+func (g *Gauge) setRate(rate float64) {
+	m := g.monitor
+	if g.rate = rate; rate > 0 || g.expected > 0 {
+		m.busy[g] = true
+	} else {
+		delete(m.busy, g)
+	}
+}
+
+func (g *Gauge) locate() { g.links = addressed(g.monitor.net.View(), g.Stream.Way().Steps) }
+
+func addressed(v *mesh.View, steps []mesh.Step) [][2]netip.Addr {
+	links := make([][2]netip.Addr, len(steps))
+	for i, s := range steps {
+		links[i] = [2]netip.Addr{v.ID(s.From), v.ID(s.To)}
+	}
+	return links
+}
+
+// read takes the rule's counter, and adapts the interval.
+func (g *Gauge) read(age time.Duration, bytes uint64) {
+	m := g.monitor
+	if bytes < g.counter { // the rule was lost and put back
+		g.counter, g.samples = 0, g.samples[:0]
+	}
+	if !g.inherits && bytes > g.counter {
+		if !g.closed {
+			g.locate()
+		}
+		g.total += bytes - g.counter
+		for i, share := range shares(g.links) {
+			m.carried[g.links[i]] += uint64(share * float64(bytes-g.counter))
+		}
+	}
+	if g.counter, g.inherits = bytes, false; g.closed {
+		return
+	}
+	if n := len(g.samples); n > 0 && age > g.samples[n-1].age {
+		last := g.samples[n-1]
+		// The counter of a rule that has just begun lags, so its start is a mark only while there is no other.
+		for len(g.samples) > 1 && (age-g.samples[1].age >= window || g.samples[0].age == 0 && age-g.samples[1].age >= window/3) {
+			g.samples = g.samples[1:]
+		}
+		g.setRate(8 * float64(bytes-g.samples[0].bytes) / (age - g.samples[0].age).Seconds())
+		g.interval = m.cfg.adapt(g.interval, float64(bytes-last.bytes)/(age-last.age).Seconds())
+	}
+	// A router that answers more often than it is asked must not make this grow.
+	const mostSamples = 64
+	g.samples = append(g.samples[max(0, len(g.samples)-mostSamples):], sample{age, bytes})
+	g.due = m.now.Add(g.interval)
+}
+
+// adapt returns the interval that follows one in which a rule counted so many bytes a second.
+func (c Config) adapt(interval time.Duration, byteRate float64) time.Duration {
+	switch bytes := byteRate * interval.Seconds(); {
+	case bytes < quietBytes:
+		interval *= slowDown
+	case bytes > busyBytes:
+		interval /= speedUp
+	}
+	return min(max(interval, c.MinInterval), c.MaxInterval)
+}
+
+// shares returns the part of a stream to expect on each of its links. Where OLSR has a tie, each
+// branch is as likely as another.
+func shares[N comparable](links [][2]N) []float64 {
+	result, open := make([]float64, len(links)), make([]bool, len(links))
+	var share func(int) float64
+	share = func(i int) float64 {
+		if open[i] { // done, or in a loop
+			return result[i]
+		}
+		open[i] = true
+		arrives, branches := 0.0, 0.0
+		for j, l := range links {
+			if l[0] == links[i][0] {
+				branches++
+			} else if l[1] == links[i][0] && links[i][0] != links[0][0] {
+				arrives += share(j)
+			}
+		}
+		if links[i][0] == links[0][0] {
+			arrives = 1
+		}
+		result[i] = min(arrives, 1) / branches
+		return result[i]
+	}
+	for i := range links {
+		share(i)
+	}
+	return result
+}

@@ -1,0 +1,3 @@
+package bench
+
+func policyBenchmarks() []benchmark { return nil }

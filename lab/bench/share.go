@@ -1,0 +1,3 @@
+package bench
+
+func shareBenchmarks() []benchmark { return nil }

@@ -1,0 +1,3 @@
+package scenario
+
+func trafficScenarios() []Scenario { return nil }

@@ -1,0 +1,3 @@
+package scenario
+
+func requestScenarios() []Scenario { return nil }

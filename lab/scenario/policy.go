@@ -1,0 +1,3 @@
+package scenario
+
+func policyScenarios() []Scenario { return nil }

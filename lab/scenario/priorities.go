@@ -1,0 +1,3 @@
+package scenario
+
+func priorityScenarios() []Scenario { return nil }

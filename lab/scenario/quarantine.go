@@ -1,0 +1,3 @@
+package scenario
+
+func avoidanceScenarios() []Scenario { return nil }
