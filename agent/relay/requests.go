@@ -12,7 +12,7 @@ import (
 // quoteLen is how much of a failed request an error repeats.
 const quoteLen = 64
 
-const offeredExtras = of.ExtraKeep | of.ExtraNeighbours | of.ExtraLate
+const offeredExtras = of.ExtraKeep | of.ExtraNeighbours | of.ExtraLate | of.ExtraSamples
 
 // handle acts on one message from the controller.
 func (s *Session) handle(f of.Frame) {
@@ -179,6 +179,10 @@ func (s *Session) offer(p of.PacketIn) bool {
 	r, now := s.relay, time.Now()
 	if !s.wants(s.async.PacketIn, p.Reason) {
 		return false
+	}
+	if s.state.Extras&of.ExtraSamples != 0 && o2o.IsCopy(p) {
+		s.sample(p, now)
+		return true
 	}
 	if s.out.size() > maxHeldBytes || !s.holds.admit(len(p.Data), r.settings.PacketInRate, now) {
 		r.counters.Limited++

@@ -36,6 +36,7 @@ type Session struct {
 
 	echo    echoes
 	holds   holds
+	sampler sampler
 	hurried bool      // see Relay.Hurry
 	toldAt  time.Time // when the neighbours were last told of late packets
 }
