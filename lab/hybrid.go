@@ -136,8 +136,11 @@ func agentConfig(n NodeSpec, options map[string]string) string {
 			}
 		}
 	}
-	for i := range n.Radios {
+	for i, radio := range n.Radios {
 		fmt.Fprintf(&b, "\nconfig radio\n\toption device '%s'\n\toption interface '%s'\n", n.device(i), meshInterface(i))
+		if radio.AgentRate > 0 {
+			fmt.Fprintf(&b, "\toption rate '%.3fkbit'\n", float64(radio.AgentRate)/float64(Kbit))
+		}
 	}
 	return b.String()
 }

@@ -115,14 +115,7 @@ func (p *Ping) listen() (err error) {
 	if p.conn, err = net.ListenIP("ip4:icmp", nil); err != nil {
 		return err
 	}
-	// A reply dropped by our own socket on a busy machine would be blamed on the mesh.
-	raw, err := p.conn.SyscallConn()
-	if err == nil {
-		var optErr error
-		err = raw.Control(func(fd uintptr) { optErr = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, 8<<20) })
-		err = errors.Join(err, optErr)
-	}
-	if err != nil {
+	if err := growBuffer(p.conn); err != nil {
 		return errors.Join(err, p.conn.Close())
 	}
 	return nil

@@ -160,6 +160,8 @@ func (r *resolver) radios(n *NodeSpec, index int, path string) {
 			radio.Address = netip.PrefixFrom(netip.AddrFrom4([4]byte{10, byte(channel), byte(index / 250), byte(index%250 + 1)}), 16)
 		}
 		r.claim(radio.Address.Addr(), n.Name, path+".address")
+		r.require(n.Kind == Hybrid || radio.AgentRate == 0, path+".agent_rate", "only a hybrid node runs the agent")
+		r.accept(radio.AgentRate.check(), path+".agent_rate")
 	}
 }
 
