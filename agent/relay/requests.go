@@ -12,7 +12,7 @@ import (
 // quoteLen is how much of a failed request an error repeats.
 const quoteLen = 64
 
-const offeredExtras = of.ExtraKeep | of.ExtraNeighbours | of.ExtraLate | of.ExtraSamples
+const offeredExtras = of.ExtraKeep | of.ExtraNeighbours | of.ExtraLate | of.ExtraSamples | of.ExtraMasks
 
 // handle acts on one message from the controller.
 func (s *Session) handle(f of.Frame) {

@@ -71,6 +71,8 @@ const (
 	ExtraQueues
 	// ExtraCalls has the agent pass on the Calls of "o2o flow".
 	ExtraCalls
+	// ExtraMasks lets a set-field of ipv4_dst have a prefix as its mask.
+	ExtraMasks
 )
 
 // A Call is a JSON document from a program on the router, or the controller's answer under the same transaction id.
