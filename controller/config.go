@@ -40,6 +40,7 @@ type Config struct {
 	Learn    time.Duration `yaml:"learn"`
 	MaxFlows int           `yaml:"max_flows"`
 
+	InsideFlows  bool          `yaml:"inside_flows"`
 	StatsMin     time.Duration `yaml:"stats_min"`
 	StatsMax     time.Duration `yaml:"stats_max"`
 	Links        []Link        `yaml:"links,omitempty"`
@@ -68,9 +69,9 @@ func DefaultConfig() Config {
 	return Config{
 		Listen: ":6653", HTTP: "127.0.0.1:8653", Topology: "http://127.0.0.1:9090", Poll: 5 * time.Second,
 		NAT: true, MaxDetour: 3, DefaultCapacity: 1, Idle: 30 * time.Second, MaxFlows: 100_000,
-		Remember: 2*time.Hour + 4*time.Minute, // how long a NAT keeps a quiet TCP connection, by RFC 5382
-		Learn:    3 * time.Minute,             // and how long Linux keeps a quiet UDP stream, at most
-		StatsMin: time.Second, StatsMax: 10 * time.Second,
+		Remember:    2*time.Hour + 4*time.Minute, // how long a NAT keeps a quiet TCP connection, by RFC 5382
+		Learn:       3 * time.Minute,             // and how long Linux keeps a quiet UDP stream, at most
+		InsideFlows: true, StatsMin: time.Second, StatsMax: 10 * time.Second,
 		Requests: defaultRequestConfig(), Policies: defaultPolicyConfig(),
 	}
 }
@@ -189,6 +190,7 @@ func (c Config) policy() island.Config {
 	}
 	defaults := DefaultConfig()
 	return island.Config{
+		Inside: c.InsideFlows,
 		Steer: steer.Config{
 			NAT: c.NAT, MaxDetour: c.MaxDetour, Capacity: capacity, DefaultCapacity: c.DefaultCapacity,
 			Idle: c.Idle, Remember: c.Remember, Learn: c.Learn, MaxFlows: c.MaxFlows,

@@ -19,6 +19,7 @@ import (
 
 	"o2o/controller/api"
 	"o2o/controller/internal/island"
+	"o2o/controller/internal/monitor"
 	"o2o/controller/internal/steer"
 	"o2o/ovs/openflow"
 	"o2o/pki"
@@ -36,6 +37,7 @@ type Controller struct {
 	lobby         lobby
 	seats         chan struct{} // one for each session past its handshake
 	complaints    rate.Sometimes
+	running       context.Context // ends with Run
 	journal       *journal
 	// What the services add before Run: routes of the API, and tasks that run outside the loop until ctx ends.
 	routes []api.Route
@@ -75,7 +77,7 @@ func Listen(ctx context.Context, cfg Config, version string, log logrus.FieldLog
 		seats:    make(chan struct{}, maxSessions), complaints: rate.Sometimes{First: 10, Interval: 10 * time.Second},
 	}
 	c.routes = api.ObserverRoutes(source{c})
-	err := errors.Join(c.loadSecrets(), c.addPage(), c.addRequestService(), c.addPolicyService())
+	err := errors.Join(c.loadSecrets(), c.addPage(), c.addWarden(), c.addRequestService(), c.addPolicyService())
 	if err != nil {
 		return nil, err
 	}
@@ -116,6 +118,7 @@ func (c *Controller) Run(ctx context.Context) error {
 		c.log.Warn("OpenFlow is plain TCP, so anyone can pose as a router; see o2o-controller certs --help")
 	}
 	g, ctx := errgroup.WithContext(ctx)
+	c.running = ctx
 	tried := make(chan struct{})
 	g.Go(func() error { return c.loop(ctx) })
 	g.Go(func() error { return c.pollTopology(ctx, tried) })
@@ -167,7 +170,9 @@ func (c *Controller) loop(ctx context.Context) error {
 func (c *Controller) tick(now time.Time) {
 	c.island.Tick(now)
 	for _, s := range c.sessions {
-		if now.Sub(s.active) > probeAfter {
+		if c.island.Core.Extras(s.addr)&openflow.ExtraReports != 0 && now.Sub(s.reported) > monitor.Silence {
+			c.end(s, fmt.Errorf("it has sent no report for %s", monitor.Silence))
+		} else if now.Sub(s.active) > probeAfter {
 			s.active = now
 			s.Send(0, openflow.EchoRequest{})
 		}
@@ -178,6 +183,9 @@ func (c *Controller) handle(e event) {
 	s, now := e.session, time.Now()
 	current := c.sessions[s.addr]
 	s.active = now
+	if _, isReport := e.message.(openflow.Report); isReport || e.message == nil {
+		s.reported = now
+	}
 	switch {
 	case e.message == nil && e.ended == nil:
 		if current != nil {

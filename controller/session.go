@@ -36,10 +36,12 @@ var errBacklog = errors.New("it does not read: 1 MiB is waiting for it")
 
 // A session is the connection with one router.
 type session struct {
-	conn   net.Conn
-	addr   netip.Addr // from the datapath id
-	close  context.CancelCauseFunc
-	active time.Time // when it last spoke or was probed; belongs to the loop
+	conn  net.Conn
+	addr  netip.Addr // from the datapath id
+	close context.CancelCauseFunc
+	// These belong to the loop.
+	active   time.Time // when it last spoke or was probed
+	reported time.Time
 
 	mu      sync.Mutex
 	backlog []byte

@@ -39,6 +39,7 @@ func main() {
 				&cli.StringFlag{Name: "config", Required: true, Usage: "the YAML `FILE`"},
 			}},
 			certsCommand(),
+			quarantineCommand(),
 		}, flowCommands(), policyCommands()),
 	}
 	if err := usage.Strict(app).Run(os.Args); err != nil {

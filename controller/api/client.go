@@ -79,16 +79,17 @@ func (s Status) Text(now time.Time) string {
 	fmt.Fprintf(w, "Controller\t%s, up %s\nNAT\t%s\nTopology\t%s, %s\n", s.Version, ago(s.Started), nat, s.Topology.Source, read)
 	fmt.Fprintf(w, "Routers\t%d, %d connected\nLinks\t%d, %d down\n", s.Nodes, s.Connected, s.Links, s.LinksDown)
 	fmt.Fprintf(w, "Flows\t%d active, %d remembered\n", s.ActiveFlows, s.RememberedFlows)
-	fmt.Fprintf(w, "So far\t%d set up, %d repaired, %d moved to another gateway\n", s.Counters.Setups, s.Counters.Repairs, s.Counters.Moves)
+	fmt.Fprintf(w, "So far\t%d set up, %d repaired, %d moved to another gateway, %d moved off congestion\n",
+		s.Counters.Setups, s.Counters.Repairs, s.Counters.Moves, s.Counters.Detours)
 	if len(s.Gateways) > 0 {
-		fmt.Fprint(w, "\nGATEWAY\tCAPACITY\tFLOWS\tSTATE\n")
+		fmt.Fprint(w, "\nGATEWAY\tCAPACITY\tFLOWS\tSTATE\tMBIT/S OUT\tMBIT/S IN\n")
 	}
 	for _, g := range s.Gateways {
 		state := "ok"
 		if g.Suspect {
 			state = "lost by a neighbour"
 		}
-		fmt.Fprintf(w, "%s\t%g\t%d\t%s\n", g.ID, g.Capacity, g.Flows, state)
+		fmt.Fprintf(w, "%s\t%g\t%d\t%s\t%.2f\t%.2f\n", g.ID, g.Capacity, g.Flows, state, g.Outbound/1e6, g.Inbound/1e6)
 	}
 	_ = w.Flush() // a strings.Builder does not fail
 	for _, warning := range s.warnings() {

@@ -51,6 +51,8 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 		labels := prometheus.Labels{"gateway": g.ID.String()}
 		emit(prometheus.GaugeValue, "gateway_flows", "Active source and destination pairs on the gateway.", float64(g.Flows), labels)
 		emit(prometheus.GaugeValue, "gateway_capacity", "The gateway's configured capacity.", g.Capacity, labels)
+		emit(prometheus.GaugeValue, "gateway_outbound_bits_per_second", "The measured rate from the mesh.", g.Outbound, labels)
+		emit(prometheus.GaugeValue, "gateway_inbound_bits_per_second", "The measured rate into the mesh.", g.Inbound, labels)
 	}
 	counter("packet_ins", "Packets that routers handed over.", s.Counters.PacketIns)
 	counter("setups", "New flows.", s.Counters.Setups)
@@ -61,4 +63,9 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	counter("adopted", "Rules found on routers and adopted.", s.Counters.Adopted)
 	counter("late", "Packets that a router had forwarded by itself.", s.Counters.Late)
 	counter("errors", "Other OpenFlow errors from routers.", s.Counters.Errors)
+	counter("stats_messages", "Requests for the counters of rules, and their replies.", s.Counters.StatsMessages)
+	counter("stats_bytes", "The size of those.", s.Counters.StatsBytes)
+	counter("reports", "Reports from routers about themselves.", s.Counters.Reports)
+	counter("probes", "Probes of a path's delay.", s.Counters.Probes)
+	counter("detours", "Flows moved off a congested link.", s.Counters.Detours)
 }

@@ -2,6 +2,7 @@ package api
 
 import (
 	"context"
+	"fmt"
 	"net/http"
 	"net/netip"
 	"time"
@@ -52,4 +53,17 @@ func (c Client) Quarantine(ctx context.Context, q Quarantine) (Quarantine, error
 // Release ends a node's quarantine.
 func (c Client) Release(ctx context.Context, node netip.Addr) (Quarantine, error) {
 	return ask[Quarantine](ctx, c, http.MethodDelete, "quarantine/"+node.String(), nil)
+}
+
+// Text returns the quarantine for a person to read.
+func (q Quarantine) Text() string {
+	text := fmt.Sprintf("%s is in quarantine since %s", q.Node, q.Since.Format(time.DateTime))
+	if q.Reason != "" {
+		text += fmt.Sprintf(": %q", q.Reason)
+	}
+	text += fmt.Sprintf("\n  Neighbours that drop its data traffic: %v\n", q.Guards)
+	if len(q.Unguarded) > 0 {
+		text += fmt.Sprintf("  Neighbours that still forward it (legacy, in emergency mode or out of rules): %v\n", q.Unguarded)
+	}
+	return text
 }

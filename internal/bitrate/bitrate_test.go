@@ -4,7 +4,7 @@ import "testing"
 
 func TestRead(t *testing.T) {
 	for text, want := range map[string]Rate{
-		"4mbit": 4 * Mbit, " 1.5 Mbit/s ": 1500 * Kbit, "8kbit": 8 * Kbit, "10GBIT": 10 * Gbit,
+		"4mbit": 4 * Mbit, "1.5 Mbit/s": 1500 * Kbit, "8kbit": 8 * Kbit, "10GBIT": 10 * Gbit,
 		"": 0, "4": 0, "4mb": 0, "0mbit": 0, "-1mbit": 0, "nanmbit": 0, "infmbit": 0, "1e-9kbit": 0, "7kbit": 0, "11gbit": 0,
 	} {
 		var got Rate

@@ -4,13 +4,19 @@ package island
 
 import (
 	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/sirupsen/logrus"
 
 	"o2o/controller/api"
+	"o2o/controller/internal/balance"
 	"o2o/controller/internal/fabric"
+	"o2o/controller/internal/inside"
+	"o2o/controller/internal/mesh"
 	"o2o/controller/internal/monitor"
+	"o2o/controller/internal/probe"
+	"o2o/controller/internal/quarantine"
 	"o2o/controller/internal/steer"
 	"o2o/ovs/openflow"
 )
@@ -19,6 +25,8 @@ import (
 type Config struct {
 	Steer   steer.Config
 	Monitor monitor.Config
+	// Inside has flows inside the mesh measured and steered too.
+	Inside bool
 }
 
 // An App is a part that is added from outside. To hear of changes of the mesh, it compares View's pointer at each tick.
@@ -30,11 +38,15 @@ type App interface {
 
 // Island holds the parts.
 type Island struct {
-	Core    *steer.Core
-	Monitor *monitor.Monitor
-	Fabric  *fabric.Fabric
+	Core       *steer.Core
+	Monitor    *monitor.Monitor
+	Fabric     *fabric.Fabric
+	Quarantine *quarantine.App
 
-	apps []App
+	inside   *inside.App // nil if it is off
+	balancer *balance.Balancer
+	prober   *probe.Prober
+	apps     []App
 }
 
 // New returns an island that knows no topology and no router.
@@ -42,6 +54,12 @@ func New(now time.Time, cfg Config, log logrus.FieldLogger) *Island {
 	i := &Island{Core: steer.New(cfg.Steer, log)}
 	i.Monitor = monitor.New(cfg.Monitor, i.Core, log)
 	i.Fabric = fabric.New(now, i.Core, i.Monitor)
+	i.Core.Measure(i.Monitor)
+	i.Quarantine, i.balancer, i.prober = quarantine.New(i.Fabric), balance.New(i.Monitor, log), probe.New(i.Fabric)
+	if cfg.Inside {
+		i.inside = inside.New(inside.Config{MaxDetour: cfg.Steer.MaxDetour, NAT: cfg.Steer.NAT, CountedElsewhere: i.Core.CountsReplies}, i.Fabric)
+	}
+	i.Add(i.prober)
 	return i
 }
 
@@ -70,10 +88,15 @@ func (i *Island) Handle(now time.Time, router netip.Addr, xid uint32, m openflow
 
 // Tick does what is due. It wants to be called every steer.TickEvery.
 func (i *Island) Tick(now time.Time) {
-	i.Core.Shun(i.Monitor.Frail(), nil)
+	i.Core.Shun(i.Monitor.Frail(), i.Quarantine.Banned())
 	i.Core.Tick(now)
 	i.Monitor.Tick(now)
 	i.Fabric.Tick(now)
+	i.Quarantine.Tick(now)
+	if i.inside != nil {
+		i.inside.Tick(now)
+	}
+	i.balancer.Tick(now)
 	for _, a := range i.apps {
 		a.Tick(now)
 	}
@@ -83,13 +106,15 @@ func (i *Island) Tick(now time.Time) {
 func (i *Island) Status() api.Status {
 	s := i.Core.Status()
 	i.Monitor.CompleteStatus(&s)
+	s.Counters.Probes, s.Counters.Detours = i.prober.Sent, i.balancer.Moves
 	return s
 }
 
 // Nodes lists the routers.
 func (i *Island) Nodes() []api.Node {
-	nodes := i.Core.Nodes()
-	for n := range nodes {
+	nodes, banned := i.Core.Nodes(), i.Quarantine.Banned()
+	for n, node := range nodes {
+		nodes[n].Quarantined = slices.ContainsFunc(node.Addresses, func(a netip.Addr) bool { return slices.Contains(banned, a) })
 		i.Monitor.CompleteNode(&nodes[n])
 	}
 	return nodes
@@ -97,8 +122,9 @@ func (i *Island) Nodes() []api.Node {
 
 // Links lists each direction of each link.
 func (i *Island) Links() []api.Link {
-	links := i.Core.Links()
-	for n := range links {
+	links, v := i.Core.Links(), i.Core.View()
+	for n, l := range links {
+		links[n].Congested = i.balancer.Congested(mesh.Step{From: v.Node(l.From), To: v.Node(l.To)})
 		i.Monitor.CompleteLink(&links[n])
 	}
 	return links

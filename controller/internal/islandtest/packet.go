@@ -230,11 +230,12 @@ func (s *Sim) packetIn(h hop, cookie uint64, sample bool) {
 	if r.sampled == nil {
 		r.sampled = map[[8]byte]time.Time{}
 	}
-	if !sample {
+	switch {
+	case !sample:
 		h.packet.held = h
-	} else if s.Now.Sub(r.sampled[pair]) < time.Second {
+	case s.Now.Sub(r.sampled[pair]) < time.Second:
 		return
-	} else {
+	default:
 		r.sampled[pair] = s.Now
 	}
 	port := openflow.Field{ID: openflow.FieldInPort, Value: s.field(h, openflow.FieldInPort)}

@@ -44,6 +44,7 @@ func Config() island.Config {
 		Steer: steer.Config{
 			NAT: true, MaxDetour: 3, DefaultCapacity: 1, Idle: 30 * time.Second, Remember: time.Hour, Learn: 3 * time.Minute, MaxFlows: 1000,
 		},
+		Inside:  true,
 		Monitor: monitor.Config{MinInterval: time.Second, MaxInterval: 10 * time.Second},
 	}
 }

@@ -19,7 +19,7 @@ type Outcome struct {
 	Steps  []Step  // the links that it may cross, in the order first met
 	Ends   []Node  // where it may be delivered
 	Cost   float64 // the ETX of the longest way
-	Dead   bool    // it may be sent over a dead link
+	Dead   bool    // it may be sent over a dead link, or by way of a banned router
 	Lost   bool    // it may need a route or a link that is not on the map
 	Loops  bool
 	// Bounces is set if it may come back to a router that has steered it, and go on from there by OLSR.
@@ -102,7 +102,7 @@ func (t *tracer) route(n Node) (cost float64) {
 
 func (t *tracer) cross(from, to Node) float64 {
 	e, linked := t.view.edge(from, to)
-	t.Dead = t.Dead || t.view.Dead(from, to)
+	t.Dead = t.Dead || t.view.Dead(from, to) || t.view.banned[from] || to != None && t.view.banned[to]
 	if !linked {
 		t.Lost = true
 		return 0

@@ -67,9 +67,10 @@ func (v *View) Dead(a, b Node) bool { return v.dead[[2]Node{a, b}] }
 // A Tree holds the cheapest sure way from every router to one end. A way is sure if it gets there,
 // without a loop, whichever of their possible next hops the unsteerable routers on it have.
 type Tree struct {
-	view *View
-	cost []float64
-	next [][]Node
+	view   *View
+	routes *Routes
+	cost   []float64
+	next   [][]Node
 }
 
 // Tree returns the sure ways to end for packets that OLSR would send by routes.
@@ -97,7 +98,7 @@ type Step struct{ From, To Node }
 // settled by its best neighbour. Any other is settled once all its possible next hops are, at the
 // cost of the worst. Every hop leads to a router settled earlier, so no way can loop.
 func (v *View) TreeBy(routes *Routes, end Node, stuck map[Node]Rule, metric Metric) *Tree {
-	t := &Tree{view: v, cost: slices.Repeat([]float64{math.Inf(1)}, v.Len()), next: make([][]Node, v.Len())}
+	t := &Tree{view: v, routes: routes, cost: slices.Repeat([]float64{math.Inf(1)}, v.Len()), next: make([][]Node, v.Len())}
 	if _, diverts := stuck[end]; diverts || v.banned[end] {
 		return t
 	}

@@ -22,7 +22,7 @@ type Load struct {
 	made       time.Time
 	configured map[mesh.Step]LinkConfig
 	links      map[mesh.Step]*link
-	used       Use
+	used, most Use // to be expected; and if every tie of OLSR falls the worst way
 }
 
 // Use gives for each medium the part of its time that is taken.
@@ -35,6 +35,8 @@ type Carried struct {
 	// Rate is the measured one, or the expected one if that is more.
 	Rate float64
 	Use  Use
+
+	most Use
 }
 
 // Load returns the current load.
@@ -43,7 +45,9 @@ func (m *Monitor) Load() *Load {
 	if m.load != nil && m.load.view == v && m.now.Sub(m.load.made) < loadLasts {
 		return m.load
 	}
-	l := &Load{monitor: m, view: v, made: m.now, configured: map[mesh.Step]LinkConfig{}, links: map[mesh.Step]*link{}, used: Use{}}
+	l := &Load{
+		monitor: m, view: v, made: m.now, configured: map[mesh.Step]LinkConfig{}, links: map[mesh.Step]*link{}, used: Use{}, most: Use{},
+	}
 	for _, c := range m.cfg.Links {
 		a, b := v.Node(c.A), v.Node(c.B)
 		l.configured[mesh.Step{From: a, To: b}], l.configured[mesh.Step{From: b, To: a}] = c, c
@@ -77,7 +81,10 @@ func (l *Load) add(c *Carried, sign int) {
 	for i, s := range c.Way.Steps {
 		pairs[i] = [2]mesh.Node{s.From, s.To}
 	}
-	c.Use = Use{}
+	c.Use, c.most = Use{}, l.MostUse(c.Way.Steps, c.Rate)
+	for medium, part := range c.most {
+		l.most[medium] += float64(sign) * part
+	}
 	for i, share := range shares(pairs) {
 		link := l.link(c.Way.Steps[i])
 		link.rate += float64(sign) * share * c.Gauge.rate
@@ -119,6 +126,7 @@ func (l *Load) addUnseen() {
 			}
 			if capacity > 0 {
 				l.used[medium] += rate.unseen / capacity
+				l.most[medium] += rate.unseen / capacity
 			}
 		}
 	}
@@ -127,6 +135,30 @@ func (l *Load) addUnseen() {
 // Used returns the part of each medium that is taken, which is above 1 if more is sent than it can carry.
 // It must not be changed.
 func (l *Load) Used() Use { return l.used }
+
+// Room returns the part of a medium that is surely free, or taken by c alone.
+func (l *Load) Room(m Medium, c *Carried) float64 { return 1 - l.most[m] + c.most[m] }
+
+// MostUse returns what a rate on some links may take of each medium, whichever branch OLSR gives it at a tie.
+func (l *Load) MostUse(steps []mesh.Step, rate float64) Use {
+	sends, receives := Use{}, Use{}
+	for _, s := range steps {
+		link := l.link(s)
+		for _, m := range link.media {
+			side := receives
+			if m.Router == l.view.ID(s.From) {
+				side = sends
+			}
+			if link.capacity > 0 {
+				side[m] = max(side[m], rate/link.capacity)
+			}
+		}
+	}
+	for m, part := range receives {
+		sends[m] += part
+	}
+	return sends
+}
 
 // Media returns what a link takes time of.
 func (l *Load) Media(s mesh.Step) []Medium { return l.link(s).media }

@@ -61,6 +61,7 @@ func (c *Core) resume(f *flow, p packet) {
 	case has:
 		if !x.retired && (x.missing || c.now.Sub(x.sent) > inFlight) {
 			c.install(f, x)
+			c.measure(f)
 		}
 		p.release(x)
 	default:

@@ -62,6 +62,7 @@ type Core struct {
 
 	topology      *mesh.Map
 	routers       map[netip.Addr]*router // by the address in the datapath id
+	monitor       *monitor.Monitor       // nil if nothing is measured
 	cached        *view                  // nil after a change
 	frail, banned []netip.Addr
 

@@ -48,7 +48,7 @@ func (c *Core) choose(f *flow) route {
 	var options []option
 	best := math.Inf(1)
 	olsr := v.Trace(v.ToInternet(), start, nil)
-	if olsr.Arrives() {
+	if olsr.Arrives() && v.Burden(olsr) == 0 {
 		best = olsr.Cost
 	}
 	for _, g := range v.Gateways() {
@@ -145,7 +145,9 @@ func (c *Core) sound(f *flow) bool {
 	if !way.Arrives() || way.Bounces || len(way.Ends) > 0 && way.OnlyEnd() != gateway {
 		return !way.Dead && c.now.Sub(f.adopted) < reconnectWithin
 	}
-	if best, _ := c.treeTo(f, gateway, doubtStuck).Cost(start); way.Cost > best+max(c.cfg.MaxDetour, minSaving) {
+	tree, welcome := c.treeTo(f, gateway, doubtStuck), f.welcome
+	f.welcome = nil
+	if c.misplaced(way, tree, start, welcome) {
 		return false
 	}
 	for _, e := range f.entries[1:] {
@@ -153,7 +155,23 @@ func (c *Core) sound(f *flow) bool {
 			return false
 		}
 	}
-	return c.replies(f).Arrives()
+	replies := c.replies(f)
+	return replies.Arrives() && (len(replies.Visits) == 0 || !c.misplaced(replies, c.treeHome(f), gateway, welcome))
+}
+
+// misplaced reports whether a way is much longer than the best one, burdens more frail routers, or still
+// avoids a router that is welcome again.
+func (c *Core) misplaced(way mesh.Outcome, tree *mesh.Tree, from mesh.Node, welcome []netip.Addr) bool {
+	v := c.view()
+	if cost, sure := tree.Cost(from); way.Cost > cost+max(c.cfg.MaxDetour, minSaving) {
+		return true
+	} else if !sure || v.Burden(way)+len(welcome) == 0 {
+		return false
+	}
+	best := tree.Way(from)
+	return v.Burden(best) < v.Burden(way) || slices.ContainsFunc(welcome, func(addr netip.Addr) bool {
+		return slices.Contains(best.Visits, v.Node(addr)) && !slices.Contains(way.Visits, v.Node(addr))
+	})
 }
 
 // repair returns the best route that keeps the flow's gateway. It gives the gateway up only when that is of no more use.
@@ -173,6 +191,11 @@ func (c *Core) repair(f *flow) route {
 	case !c.cfg.NAT:
 		return c.choose(f)
 	case !olsr.Dead:
+		if end := olsr.OnlyEnd(); end != mesh.None && v.Burden(olsr) > 0 && c.misplaced(olsr, c.treeTo(f, end, doubtStuck), start, nil) {
+			if r, ok := c.toward(f, end, doubtStuck); ok && r.fits(f) {
+				return r
+			}
+		}
 		return c.follow(f, f.gateway)
 	default:
 		gateway = olsr.OnlyEnd() // where the flow went until the link died

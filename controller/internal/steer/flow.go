@@ -6,6 +6,8 @@ import (
 	"net/netip"
 	"slices"
 	"time"
+
+	"o2o/controller/internal/monitor"
 )
 
 // maxEntries bounds the routers at which one flow is picked up.
@@ -33,6 +35,9 @@ type flow struct {
 	update       *update
 	adopted      time.Time // when one of its rules was found on a router, until the others are complete
 	patientUntil time.Time
+	welcome      []netip.Addr // routers that paths no longer avoid, until its next review
+
+	out, back *monitor.Gauge
 }
 
 // all yields a list's flows in order. The loop may remove the current one.
@@ -116,6 +121,7 @@ func (c *Core) checkEntries(f *flow) {
 	if !f.active || f.update != nil {
 		return
 	}
+	defer c.measure(f)
 	_, hasFirst := f.firstRule()
 	f.entries = slices.DeleteFunc(f.entries, f.lacksRule)
 	if hasFirst {
@@ -186,6 +192,12 @@ func (c *Core) wake(f *flow) {
 }
 
 func (c *Core) sleep(f *flow) {
+	for _, g := range []*monitor.Gauge{f.out, f.back} {
+		if g != nil {
+			g.Close()
+		}
+	}
+	f.out, f.back = nil, nil
 	c.deleteRules(f, func(rule) bool { return true })
 	f.dropRules(func(rule) bool { return true })
 	c.count(f, netip.Addr{})

@@ -93,8 +93,17 @@ func (c *Core) Exit(from mesh.Node, src, dst netip.Addr) netip.Addr {
 
 // Shun names the routers that paths avoid if they can, and those that they never use.
 func (c *Core) Shun(frail, banned []netip.Addr) {
-	if !slices.Equal(frail, c.frail) || !slices.Equal(banned, c.banned) {
-		c.frail, c.banned = frail, banned
-		c.changed()
+	if slices.Equal(frail, c.frail) && slices.Equal(banned, c.banned) {
+		return
 	}
+	welcome := slices.DeleteFunc(slices.Concat(c.frail, c.banned), func(a netip.Addr) bool {
+		return slices.Contains(frail, a) || slices.Contains(banned, a)
+	})
+	if len(welcome) > 0 {
+		for f := range all(&c.active) {
+			f.welcome = welcome
+		}
+	}
+	c.frail, c.banned = frail, banned
+	c.changed()
 }

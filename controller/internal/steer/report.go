@@ -7,6 +7,7 @@ import (
 
 	"o2o/controller/api"
 	"o2o/controller/internal/mesh"
+	"o2o/controller/internal/monitor"
 )
 
 // Status returns the core's part of the status.
@@ -36,21 +37,24 @@ func (c *Core) Nodes() []api.Node {
 	v := c.view()
 	nodes := []api.Node{}
 	for i, n := range v.Graph().Nodes {
-		nodes = append(nodes, describe(v.router(mesh.Node(i)), api.Node{
+		nodes = append(nodes, c.describe(v.router(mesh.Node(i)), api.Node{
 			ID: n.ID, Addresses: n.Addrs, Networks: append([]netip.Prefix{}, n.Networks...), Gateway: n.Gateway(),
 		}))
 	}
 	for _, addr := range slices.SortedFunc(maps.Keys(c.routers), netip.Addr.Compare) {
-		if v.Node(addr) == mesh.None {
-			nodes = append(nodes, describe(c.routers[addr], api.Node{ID: addr, Addresses: []netip.Addr{addr}, Networks: []netip.Prefix{}}))
+		if v.Node(addr) == mesh.None && !c.dropped(c.routers[addr]) {
+			nodes = append(nodes, c.describe(c.routers[addr], api.Node{ID: addr, Addresses: []netip.Addr{addr}, Networks: []netip.Prefix{}}))
 		}
 	}
 	return nodes
 }
 
-func describe(r *router, n api.Node) api.Node {
+// dropped reports whether a router has been away for so long that it is no longer shown as hybrid.
+func (c *Core) dropped(r *router) bool { return r.conn == nil && c.now.Sub(r.left) > monitor.Silence }
+
+func (c *Core) describe(r *router, n api.Node) api.Node {
 	switch {
-	case r == nil:
+	case r == nil || c.dropped(r):
 		n.State = api.Legacy
 		return n
 	case !r.ready:
@@ -60,7 +64,7 @@ func describe(r *router, n api.Node) api.Node {
 	default:
 		n.State = api.Connected
 	}
-	n.Rules, n.TableSize = len(r.flows), r.size
+	n.Rules, n.TableSize = len(r.flows)+r.lent, r.size
 	return n
 }
 
@@ -94,12 +98,8 @@ func (c *Core) Flows(limit int) []api.Flow {
 			Source: f.key.Src, Destination: f.key.Dst, Protocol: f.key.Proto, SourcePort: f.key.SrcPort, DestinationPort: f.key.DstPort,
 			Gateway: f.exit, Steered: !f.follows, Since: f.since, Path: []netip.Addr{},
 		}
-		if start := c.start(f); start != mesh.None {
-			way := v.Trace(v.ToInternet(), start, nil)
-			if !f.follows {
-				way = c.trace(f, v.ToInternet(), start, true)
-			}
-			for _, n := range slices.Backward(way.Visits) {
+		if c.start(f) != mesh.None {
+			for _, n := range slices.Backward(c.way(f).Visits) {
 				out.Path = append(out.Path, v.ID(n))
 			}
 		}

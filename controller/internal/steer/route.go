@@ -67,9 +67,9 @@ const (
 // start returns the flow's first router, or None if that is not on the map.
 func (c *Core) start(f *flow) mesh.Node { return c.topology.Node(f.entries[0].addr) }
 
-func (c *Core) treeTo(f *flow, gateway mesh.Node, t trust) *mesh.Tree {
+// stuck returns the flow's rules on the routers that cannot be steered any more.
+func (c *Core) stuck(f *flow, t trust) (stuck map[mesh.Node]mesh.Rule) {
 	v := c.view()
-	var stuck map[mesh.Node]mesh.Rule
 	for _, x := range f.rules {
 		if n := v.Node(x.at.addr); x.kind == outward && x.next.IsValid() && !x.missing && !x.at.steerable() && n != mesh.None {
 			if stuck == nil {
@@ -78,7 +78,18 @@ func (c *Core) treeTo(f *flow, gateway mesh.Node, t trust) *mesh.Tree {
 			stuck[n] = mesh.Rule{Steers: true, Next: v.Node(x.next), MayBeGone: t == doubtStuck && !x.at.ready}
 		}
 	}
-	return v.Tree(v.ToInternet(), gateway, stuck)
+	return stuck
+}
+
+func (c *Core) treeTo(f *flow, gateway mesh.Node, t trust) *mesh.Tree {
+	v := c.view()
+	return v.Tree(v.ToInternet(), gateway, c.stuck(f, t))
+}
+
+// treeHome is for a flow that has a home.
+func (c *Core) treeHome(f *flow) *mesh.Tree {
+	v, home := c.view(), c.home(f)
+	return v.Tree(v.To(home), home, nil)
 }
 
 // toward returns the route to a gateway, if there is a sure way from the flow's first router.
@@ -87,8 +98,19 @@ func (c *Core) toward(f *flow, gateway mesh.Node, t trust) (route, bool) {
 	if !v.IsGateway(gateway) || c.start(f) == mesh.None {
 		return route{}, false
 	}
-	tree := c.treeTo(f, gateway, t)
 	r := route{gateway: v.ID(gateway), exit: v.ID(gateway)}
+	if !c.addOutward(&r, f, c.treeTo(f, gateway, t)) {
+		return route{}, false
+	}
+	if c.home(f) != mesh.None {
+		c.addHomeward(&r, c.treeHome(f), gateway)
+	}
+	return r.cover(f), true
+}
+
+// addOutward adds the rules from the flow's entries along a tree, unless the first entry has no sure way.
+func (c *Core) addOutward(r *route, f *flow, tree *mesh.Tree) bool {
+	v := c.view()
 	for i, e := range f.entries {
 		n, depth := v.Node(e.addr), 0
 		if i > 0 {
@@ -101,20 +123,23 @@ func (c *Core) toward(f *flow, gateway mesh.Node, t trust) (route, bool) {
 				r.add(v.rule(h, rule{kind: outward, gateway: r.gateway, depth: min(depth+h.Depth, maxDepth)}))
 			}
 		} else if i == 0 {
-			return route{}, false
+			return false
 		}
 	}
-	if home := c.home(f); home != mesh.None {
-		tree := v.Tree(v.To(home), home, nil)
-		if _, sure := tree.Cost(gateway); sure {
-			for _, h := range tree.Hops(gateway) {
-				if h.Next != mesh.None {
-					r.add(v.rule(h, rule{kind: homeward}))
-				}
+	return true
+}
+
+// addHomeward adds the rules for the replies, unless the gateway has no sure way along the tree.
+func (c *Core) addHomeward(r *route, tree *mesh.Tree, gateway mesh.Node) bool {
+	_, sure := tree.Cost(gateway)
+	if sure {
+		for _, h := range tree.Hops(gateway) {
+			if h.Next != mesh.None {
+				r.add(c.view().rule(h, rule{kind: homeward}))
 			}
 		}
 	}
-	return r.cover(f), true
+	return sure
 }
 
 // intercept returns a route that lets OLSR carry the flow until it meets a sure way to the gateway.

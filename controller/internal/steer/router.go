@@ -26,7 +26,7 @@ const (
 	xidTable = serialMask + 1
 	// extras are those that any part of the controller uses.
 	extras = openflow.ExtraKeep | openflow.ExtraNeighbours | openflow.ExtraLate | openflow.ExtraReports |
-		openflow.ExtraSamples | openflow.ExtraQueues | openflow.ExtraCalls
+		openflow.ExtraSamples | openflow.ExtraQueues | openflow.ExtraCalls | openflow.ExtraMasks
 )
 
 // A router is a hybrid node that is connected, or was a short while ago.
@@ -149,6 +149,9 @@ func (c *Core) statistics(r *router, m openflow.Multipart) {
 func (c *Core) takeOver(r *router) {
 	adopted := c.adopt(r, r.found)
 	r.found, r.ready, r.since = nil, true, c.now
+	for _, f := range r.flowList() {
+		c.measure(f)
+	}
 	if r.size > 1 { // or else every packet would have to ask
 		r.send(0, askRule())
 	}

@@ -48,6 +48,7 @@ type rule struct {
 
 	serial  uint32 // names it in errors and removals; unique on the router
 	sent    time.Time
+	fresh   bool // it took the place of no other, so its counters began at zero
 	missing bool // gone from the table, to be put back when a packet asks for it
 	retired bool // off the path, and left only for the packets on their way
 }

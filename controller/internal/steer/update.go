@@ -27,6 +27,8 @@ type update struct {
 	fresh bool
 	// claims is set until the first router has confirmed that it has not sent the first packet on by itself.
 	claims bool
+	// detour is set if the route goes round congestion, which is no repair.
+	detour bool
 
 	xid      uint32
 	steps    [][]rule
@@ -48,7 +50,7 @@ func (c *Core) apply(f *flow, r route, u *update) {
 		c.counters.Moves++
 		c.log.WithFields(logrus.Fields{"source": f.key.Src, "destination": f.key.Dst, "from": f.gateway, "to": r.gateway}).
 			Debug("flow changes gateway")
-	} else if len(u.held) == 0 && slices.ContainsFunc(r.rules, f.reroutes) {
+	} else if len(u.held) == 0 && !u.detour && slices.ContainsFunc(r.rules, f.reroutes) {
 		c.counters.Repairs++
 	}
 	c.bind(f, r)
@@ -172,7 +174,8 @@ func (c *Core) finish(u *update) {
 
 func (c *Core) install(f *flow, x rule) {
 	if x.at.ready {
-		x.serial, x.sent, x.missing = x.at.newSerial(), c.now, false
+		old, had := f.rule(x.at, x.forward())
+		x.serial, x.sent, x.missing, x.fresh = x.at.newSerial(), c.now, false, !had || old.missing
 		f.putRule(x)
 		x.at.send(x.serial, x.add(f.key, c.cfg.Idle))
 	}

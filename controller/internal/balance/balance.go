@@ -1,0 +1,156 @@
+// Package balance moves streams off links that stay congested. Time is an argument, and nothing
+// here is safe for concurrent use.
+package balance
+
+import (
+	"maps"
+	"math"
+	"slices"
+	"time"
+
+	"github.com/sirupsen/logrus"
+
+	"o2o/controller/internal/mesh"
+	"o2o/controller/internal/monitor"
+)
+
+const (
+	// A medium is congested once it has been this full for this long.
+	full, lasting = 0.85, 2 * time.Second
+	// relief is the most that the fullest medium of a stream may keep of its load. As every move
+	// lowers the peak by that much, moves cannot go round in a circle while the rates stay.
+	relief = 0.8
+	// negligible is the part of a medium below which moving a stream would not help.
+	negligible = 0.05
+	// rest is how long a stream stays after its first move. It doubles with each, up to maxRest.
+	rest, maxRest = 10 * time.Second, 10 * time.Minute
+
+	roundEvery = 500 * time.Millisecond
+	retryAfter = 2 * time.Second
+	// maxSearches bounds the streams that one round looks for a way for, and maxTries the ways for each.
+	maxSearches, maxTries = 16, 4
+)
+
+// A Movable is a monitor.Stream that can take another way.
+type Movable interface {
+	// Detour returns the cheapest sure way by a metric, if the stream may take it.
+	Detour(mesh.Metric) (mesh.Detour, bool)
+}
+
+// Balancer watches the load.
+type Balancer struct {
+	// Moves counts the moves so far.
+	Moves uint64
+
+	monitor *monitor.Monitor
+	log     logrus.FieldLogger
+	now     time.Time // of the last round
+	since   map[monitor.Medium]time.Time
+	tried   map[*monitor.Gauge]time.Time
+}
+
+// New returns a balancer.
+func New(m *monitor.Monitor, log logrus.FieldLogger) *Balancer {
+	return &Balancer{monitor: m, log: log, since: map[monitor.Medium]time.Time{}, tried: map[*monitor.Gauge]time.Time{}}
+}
+
+func (b *Balancer) congested(m monitor.Medium) bool {
+	since, isFull := b.since[m]
+	return isFull && b.now.Sub(since) >= lasting
+}
+
+// Congested reports whether a link of the current view has a medium that stays full.
+func (b *Balancer) Congested(s mesh.Step) bool {
+	load := b.monitor.Load()
+	return load.Capacity(s) > 0 && slices.ContainsFunc(load.Media(s), b.congested)
+}
+
+// Tick does what is due.
+func (b *Balancer) Tick(now time.Time) {
+	if now.Sub(b.now) < roundEvery {
+		return
+	}
+	b.now = now
+	load := b.monitor.Load()
+	b.watch(load.Used())
+	maps.DeleteFunc(b.tried, func(_ *monitor.Gauge, at time.Time) bool { return now.Sub(at) >= retryAfter })
+	searches := 0
+	for _, c := range load.Streams {
+		stream, movable := c.Gauge.Stream.(Movable)
+		if searches == maxSearches || !movable || !b.wantsOut(c, load.Used()) {
+			continue
+		}
+		searches++
+		b.tried[c.Gauge] = now
+		if d, ok := search(load, c, stream); ok {
+			load.Move(c, d.Steps)
+			d.Take()
+			c.Gauge.Detours, c.Gauge.Moved, b.Moves = c.Gauge.Detours+1, now, b.Moves+1
+			b.log.WithFields(logrus.Fields{"source": c.Way.Src, "destination": c.Way.Dst, "kbit/s": int(c.Rate / 1000)}).
+				Info("flow moved off a congested link")
+		}
+	}
+}
+
+func (b *Balancer) watch(used monitor.Use) {
+	maps.DeleteFunc(b.since, func(m monitor.Medium, _ time.Time) bool { return used[m] < full })
+	for m, part := range used {
+		if _, known := b.since[m]; part >= full && !known {
+			b.since[m] = b.now
+		}
+	}
+}
+
+// wantsOut reports whether a stream matters to a congested medium, and has rested.
+func (b *Balancer) wantsOut(c *monitor.Carried, used monitor.Use) bool {
+	if _, tried := b.tried[c.Gauge]; tried || b.now.Sub(c.Gauge.Moved) < min(rest<<min(c.Gauge.Detours, 16)/2, maxRest) {
+		return false
+	}
+	for m, part := range c.Use {
+		if part >= negligible && used[m] >= full && b.congested(m) {
+			return true
+		}
+	}
+	return false
+}
+
+// search looks for a way on which the stream fills nothing past its capacity, and meets a lower peak.
+func search(load *monitor.Load, c *monitor.Carried, stream Movable) (mesh.Detour, bool) {
+	used, peak := load.Used(), 0.0
+	for m := range c.Use {
+		peak = max(peak, used[m])
+	}
+	// tooFull judges a medium by the part of it that the stream would take.
+	tooFull := func(m monitor.Medium, part float64) bool {
+		return used[m]-c.Use[m]+part > relief*peak || part > c.Use[m]+1e-9 && part > load.Room(m, c)
+	}
+	// A relay receives and sends a stream, which no link alone shows. Such media are found by trial.
+	overfilled := map[monitor.Medium]bool{}
+	metric := func(s mesh.Step, etx float64) float64 {
+		capacity, current := load.Capacity(s), slices.Contains(c.Way.Steps, s)
+		switch {
+		case !current && (capacity == 0 || load.Weak(s)):
+			return math.Inf(1)
+		case capacity == 0:
+			return etx
+		case slices.ContainsFunc(load.Media(s), func(m monitor.Medium) bool { return overfilled[m] || tooFull(m, c.Rate/capacity) }):
+			return math.Inf(1)
+		}
+		return etx * (1 + load.Fullness(s))
+	}
+	for range maxTries {
+		d, ok := stream.Detour(metric)
+		if !ok {
+			break
+		}
+		for m, part := range load.MostUse(d.Steps, c.Rate) {
+			if tooFull(m, part) {
+				overfilled[m], ok = true, false
+			}
+		}
+		if ok {
+			return d, true
+		}
+	}
+	return mesh.Detour{}, false
+}

@@ -1,0 +1,163 @@
+package island_test
+
+import (
+	"testing"
+	"time"
+
+	"o2o/controller/api"
+	"o2o/controller/internal/islandtest"
+	"o2o/controller/internal/meshtest"
+	"o2o/ovs/openflow"
+)
+
+func TestEachKindOfStreamIsCountedOnce(t *testing.T) {
+	for kind, start := range kinds {
+		for _, legacy := range [][]int{nil, {1}, {3}, {0}} {
+			s := islandtest.New(t, 1, islandtest.Config(), diamond(), legacy...)
+			_, backwards := start(s, 0, 4*mbit)
+			s.Wait(6 * time.Second)
+			path := oriented(short, backwards)
+			for i := range 2 {
+				if l := link(s, path[i], path[i+1]); !near(l.Rate, 4*mbit) || l.Flows != 1 {
+					t.Errorf("%s with legacy %v: %+v", kind, legacy, l)
+				}
+			}
+			top, g := s.Island.Monitor.Traffic(1)[0], s.Island.Status().Gateways[0]
+			if top.Kind != kind || !near(top.Rate, 4*mbit) || len(top.Links) != 2 || top.Delay == nil {
+				t.Errorf("%s with legacy %v: the fastest stream is %+v", kind, legacy, top)
+			}
+			if near(g.Outbound, 4*mbit) != (kind == api.Outbound) || near(g.Inbound, 4*mbit) != (kind == api.Inbound) {
+				t.Errorf("%s with legacy %v: the gateway has %+v", kind, legacy, g)
+			}
+		}
+	}
+}
+
+func TestPollingFollowsTheTraffic(t *testing.T) {
+	s := islandtest.New(t, 1, islandtest.Config(), diamond())
+	source, _ := kinds[api.Inside](s, 0, 0)
+	for _, step := range []struct{ rate, interval float64 }{{800, 10}, {8 * mbit, 1}, {100e3, 4}, {800, 10}} {
+		source.Rate = step.rate
+		s.Wait(40 * time.Second)
+		if got := s.Island.Monitor.Traffic(1)[0]; got.Interval != step.interval || !near(got.Rate, step.rate) {
+			t.Errorf("at %g bit/s: %+v, want an interval of %g s", step.rate, got, step.interval)
+		}
+	}
+}
+
+func TestOneRequestServesARoutersFlows(t *testing.T) {
+	s := islandtest.New(t, 1, islandtest.Config(), diamond())
+	for n := range 30 {
+		kinds[api.Inside](s, n, 3*mbit)
+	}
+	s.Wait(3 * time.Second)
+	before := s.Island.Status().Counters.StatsMessages
+	s.Wait(10 * time.Second)
+	if got := s.Island.Status().Counters.StatsMessages - before; got != 20 || !near(link(s, 0, 1).Rate, 90*mbit) {
+		t.Errorf("%d messages in 10 s, want 20; the link has %+v", got, link(s, 0, 1))
+	}
+}
+
+func TestARemovedFlowGivesItsLastCounters(t *testing.T) {
+	for kind, start := range kinds {
+		cfg := islandtest.Config()
+		cfg.Monitor.MinInterval, cfg.Monitor.MaxInterval = time.Hour, time.Hour
+		s := islandtest.New(t, 1, cfg, diamond())
+		source, backwards := start(s, 0, 8*mbit)
+		s.Wait(10 * time.Second)
+		source.Rate = 0
+		s.Wait(time.Minute)
+		if path := oriented(short, backwards); !near(float64(link(s, path[0], path[1]).Bytes), 10e6) {
+			t.Errorf("%s: the link has %+v, want 10 MB", kind, link(s, path[0], path[1]))
+		}
+	}
+}
+
+func TestNothingIsLeftOfFlowsThatHaveEnded(t *testing.T) {
+	s := islandtest.New(t, 1, cabled(diamond()), diamond())
+	var sources []*islandtest.Source
+	for n := range 4 {
+		for _, kind := range []api.Kind{api.Inside, api.Outbound} {
+			source, _ := kinds[kind](s, n, 2*mbit)
+			sources = append(sources, source)
+		}
+	}
+	s.Wait(10 * time.Second)
+	for _, source := range sources {
+		source.Rate = 0
+	}
+	s.Wait(time.Minute)
+	for n, node := range s.Island.Nodes() {
+		if len(s.Routers[n].Table) != 2 || node.Rules != 1 { // the one that asks is not counted
+			t.Errorf("router %d has %d rules, and the controller says %d", n, len(s.Routers[n].Table), node.Rules)
+		}
+	}
+	if left := s.Island.Monitor.Traffic(10); len(left) > 0 || s.Island.Status().Counters.Detours == 0 {
+		t.Errorf("after %d detours, these are left: %+v", s.Island.Status().Counters.Detours, left)
+	}
+}
+
+func TestAScanTakesAQuarterOfTheTableAtMost(t *testing.T) {
+	s := islandtest.New(t, 1, islandtest.Config(), diamond(), 0)
+	s.Routers[0].Size = 200
+	s.Connect(0)
+	for n := range 200 {
+		s.Send(0, tcp(host(0, 0), host(3, n)))
+		s.Settle()
+	}
+	if got := len(s.Routers[0].Table); got != 1+50 {
+		t.Errorf("%d rules, want 50 and the one that asks", got)
+	}
+	s.Wait(15 * time.Second)
+	kinds[api.Inside](s, 0, mbit)
+	if s.Wait(5 * time.Second); !near(link(s, 0, 1).Rate, mbit) {
+		t.Errorf("after the scan: %+v", link(s, 0, 1))
+	}
+}
+
+func TestASilentRouterIsDropped(t *testing.T) {
+	s := islandtest.New(t, 1, islandtest.Config(), diamond())
+	s.Tell(0, 0, openflow.Report{CPU: 40})
+	s.Disconnect(1)
+	s.Wait(59 * time.Second)
+	if nodes := s.Island.Nodes(); nodes[0].Report == nil || nodes[0].Report.CPU != 40 || nodes[1].State != api.Away {
+		t.Errorf("after 59 s: %+v", nodes[:2])
+	}
+	s.Wait(2 * time.Second)
+	if nodes := s.Island.Nodes(); nodes[0].Report != nil || nodes[1].State != api.Legacy {
+		t.Errorf("after 61 s: %+v", nodes[:2])
+	}
+}
+
+func TestCapacity(t *testing.T) {
+	for name, tc := range map[string]struct {
+		radio          openflow.RadioReport
+		bitRate        uint32
+		fallback       float64
+		configured     bool
+		capacity, load float64
+	}{
+		"unknown":                {},
+		"default":                {fallback: 8 * mbit, capacity: 8 * mbit, load: 0.5},
+		"bit rate":               {radio: openflow.RadioReport{Wireless: true}, bitRate: 40_000, fallback: 8 * mbit, capacity: 20 * mbit, load: 0.35},
+		"rate below bit rate":    {radio: openflow.RadioReport{Wireless: true, Rate: 5000}, bitRate: 40_000, capacity: 5 * mbit, load: 0.4},
+		"wired port":             {radio: openflow.RadioReport{Rate: 5000}, capacity: 5 * mbit, load: 0.4},
+		"the operator's is last": {radio: openflow.RadioReport{Rate: 5000}, configured: true, capacity: 10 * mbit, load: 0.2},
+	} {
+		cfg := islandtest.Config()
+		if tc.configured {
+			cfg = cabled(diamond())
+		}
+		cfg.Monitor.LinkCapacity = tc.fallback
+		s := islandtest.New(t, 1, cfg, diamond())
+		tc.radio.Addr, tc.radio.Port = meshtest.Addr(0), 1
+		s.Tell(0, 0, openflow.Report{
+			Radios: []openflow.RadioReport{tc.radio}, Links: []openflow.LinkReport{{Addr: meshtest.Addr(1), Port: 1, BitRate: tc.bitRate}},
+		})
+		kinds[api.Inside](s, 0, 2*mbit)
+		s.Wait(5 * time.Second)
+		if l := link(s, 0, 1); l.Capacity != tc.capacity || !near(l.Load, tc.load) {
+			t.Errorf("%s: %+v, want a capacity of %g and a load of %g", name, l, tc.capacity, tc.load)
+		}
+	}
+}
