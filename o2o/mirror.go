@@ -190,7 +190,7 @@ func nextHop(route olsr.Route, radios []Radio) (hop via) {
 			return via{}
 		}
 		if int(route.Link) == r.Link.Index {
-			hop = via{port: uint8(r.Port), addr: addrOf(addr)}
+			hop = via{port: uint8(r.Port), addr: of.NeighbourGroup(addr)}
 		}
 	}
 	return hop

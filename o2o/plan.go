@@ -50,15 +50,10 @@ func Plan(s Snapshot) Rules {
 
 var toKernel = of.Goto(tableKernel)
 
-func macNumber(m olsr.MAC) (v uint64) {
-	for _, b := range m {
-		v = v<<8 | uint64(b)
-	}
-	return v
-}
+func macField(id of.FieldID, m olsr.MAC) of.Field { return of.Field{ID: id, Value: m[:]} }
 
 func (r Radio) toUs() of.Match {
-	return of.Match{inPort(r.Port), of.FieldEthDst.Is(macNumber(r.Link.MAC))}
+	return of.Match{inPort(r.Port), macField(of.FieldEthDst, r.Link.MAC)}
 }
 
 func (r Radio) setView() of.Action { return set(regView, uint64(r.Port)) }
@@ -205,7 +200,7 @@ func (s Snapshot) steer() []of.FlowMod {
 	for _, n := range s.Neighbours {
 		named := regSteer.Is(number(n.Addr))
 		rules = append(rules, rule(TableSteer, 300,
-			of.Match{inPort(n.Port), of.FieldEthSrc.Is(macNumber(n.MAC)), named}, bounce))
+			of.Match{inPort(n.Port), macField(of.FieldEthSrc, n.MAC), named}, bounce))
 		if chosen[n.Addr] != n {
 			continue
 		}
@@ -232,7 +227,7 @@ func (s Snapshot) nextHop() []of.FlowMod {
 	for _, n := range s.Neighbours {
 		to := of.Match{isIPv4, regHopAddr.Is(number(n.Addr)), regHopPort.Is(uint64(n.Port))}
 		send := []of.Action{
-			set(of.FieldEthSrc, macNumber(s.radio(n.Port).Link.MAC)), set(of.FieldEthDst, macNumber(n.MAC)),
+			of.SetField(macField(of.FieldEthSrc, s.radio(n.Port).Link.MAC)), of.SetField(macField(of.FieldEthDst, n.MAC)),
 			set(of.FieldNXInPort, 0), // or it could not leave by the radio that it came in on
 			of.Output(n.Port),
 		}
@@ -256,7 +251,7 @@ func (s Snapshot) kernel() []of.FlowMod {
 	if len(s.Radios) > 0 { // a packet of the controller's own making
 		r := s.Radios[0]
 		rules = append(rules, rule(tableKernel, 100, of.Match{inPort(of.PortController), isIPv4},
-			of.Apply(set(of.FieldEthDst, macNumber(r.Link.MAC)), of.Output(InternalPort(r.Port)))))
+			of.Apply(of.SetField(macField(of.FieldEthDst, r.Link.MAC)), of.Output(InternalPort(r.Port)))))
 	}
 	return rules
 }

@@ -1,7 +1,6 @@
 package o2o
 
 import (
-	"encoding/binary"
 	"net/netip"
 
 	of "o2o/ovs/openflow"
@@ -14,12 +13,7 @@ type span uint64
 
 func spanAt(addr uint32, bits int) span { return span(addr)<<8 | span(bits) }
 
-func spanOf(p netip.Prefix) span { return spanAt(addrOf(p.Addr()), p.Bits()) }
-
-func addrOf(addr netip.Addr) uint32 {
-	b := addr.As4()
-	return binary.BigEndian.Uint32(b[:])
-}
+func spanOf(p netip.Prefix) span { return spanAt(of.NeighbourGroup(p.Addr()), p.Bits()) }
 
 func (s span) addr() uint32 { return uint32(s >> 8) }
 func (s span) bits() int    { return int(s & 0xff) }
