@@ -63,7 +63,9 @@ func Shown(f of.FlowStats) of.FlowStats {
 
 func shownActions(actions []of.Action) (shown []of.Action) {
 	for _, a := range actions {
-		switch {
+		switch field, loads := a.Loaded(); {
+		case loads:
+			shown = append(shown, of.SetField(field))
 		case a.Type == of.ActionGroup && a.Target == o2o.GroupOLSR:
 			shown = append(shown, of.Output(of.PortNormal))
 		case a.Type != of.ActionSetField || a.Field.ID.Standard():

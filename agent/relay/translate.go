@@ -275,7 +275,9 @@ func (tr *translation) translate(actions []of.Action, markCopy bool) ([]of.Actio
 		case a.Type == of.ActionSetField && !a.Field.ID.Settable():
 			return nil, of.FaultBadSetType
 		case a.Type == of.ActionSetField && a.Field.ID == of.FieldIPv4Dst:
-			out = append(out, o2o.MarkRewritten())
+			if out = append(out, o2o.MarkRewritten()); a.Field.Mask != nil {
+				a = of.Load(a.Field)
+			}
 		}
 		out = append(out, a)
 	}

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"net"
+	"net/netip"
 	"reflect"
 	"testing"
 	"time"
@@ -14,6 +15,7 @@ import (
 
 var (
 	normal, punt, toNeighbour = of.Output(of.PortNormal), of.Output(of.PortController), of.Group(0x0a000002)
+	intoAlias                 = of.FieldIPv4Dst.In(netip.MustParsePrefix("198.18.0.0/23"))
 	byOLSR                    = of.Group(o2o.GroupOLSR)
 )
 
@@ -44,6 +46,7 @@ var translations = []struct {
 	{rule(write(normal)), []of.Message{inTCAM(rule(write(byOLSR)))}},
 	{rule(of.Apply(punt), write(normal)), []of.Message{inTCAM(rule(of.Apply(o2o.MarkCopy(), punt), write(byOLSR)))}},
 	{rule(of.Apply(toNeighbour)), []of.Message{o2o.NeighbourGroup(of.Address(0x0a000002)), inTCAM(rule(of.Apply(toNeighbour)))}},
+	{rule(of.Apply(of.SetField(intoAlias))), []of.Message{inTCAM(rule(of.Apply(o2o.MarkRewritten(), of.Load(intoAlias))))}},
 	{of.FlowMod{Command: of.FlowDelete, Table: of.TableAll}, []of.Message{inTCAM(of.FlowMod{Command: of.FlowDelete})}},
 	{of.GroupMod{Command: of.GroupDelete, ID: of.GroupAll}, nil},
 	{group(1, []of.Action{punt}, []of.Action{normal}), []of.Message{group(1, []of.Action{punt}, []of.Action{byOLSR})}},
@@ -58,6 +61,12 @@ func TestTranslations(t *testing.T) {
 		if got, _, err := newTranslator().toSwitch(c.request, time.Time{}); err != nil || !reflect.DeepEqual(got, c.want) {
 			t.Errorf("%+v became %+v, %v; want %+v", c.request, got, err, c.want)
 		}
+	}
+}
+
+func TestOnlyTheRelayWritesLoads(t *testing.T) {
+	if _, _, err := newTranslator().toSwitch(rule(of.Apply(of.Load(intoAlias))), time.Time{}); !errors.Is(err, of.FaultBadActionExp) {
+		t.Errorf("got %v", err)
 	}
 }
 
@@ -119,6 +128,9 @@ func confined(t *testing.T, m of.Message) {
 		ok = false
 	}
 	for _, a := range actions {
+		if field, loads := a.Loaded(); loads && field.ID == of.FieldIPv4Dst {
+			continue
+		}
 		ours := reflect.DeepEqual(a, o2o.MarkCopy()) || reflect.DeepEqual(a, o2o.MarkRewritten())
 		ok = ok && a.Type.Standard() && (a.Type != of.ActionSetField || a.Field.ID.Standard() || ours)
 	}

@@ -61,10 +61,13 @@ func SetField(f Field) Action { return Action{Type: ActionSetField, Field: f} }
 // DecTTL lowers the IP TTL.
 func DecTTL() Action { return Action{Type: actionDecTTL, Body: make([]byte, 4)} }
 
+// nicira identifies Open vSwitch's extensions.
+const nicira = 0x2320
+
 // Resubmit runs the packet through a table and then carries on. It is an Open
 // vSwitch extension and, unlike Goto, may name an earlier table.
 func Resubmit(table uint8) Action {
-	const nicira, resubmitTable, samePort = 0x2320, 14, 0xfff8
+	const resubmitTable, samePort = 14, 0xfff8
 	var e encoder
 	e.u32(nicira)
 	e.u16(resubmitTable)
@@ -72,6 +75,32 @@ func Resubmit(table uint8) Action {
 	e.u8(table)
 	e.pad(3)
 	return Action{Type: ActionExperimenter, Body: e.b}
+}
+
+const subtypeLoad = 33 // NXAST_REG_LOAD2
+
+// Load is Open vSwitch's form of a set-field with a mask, which OpenFlow 1.3 lacks.
+func Load(f Field) Action {
+	const header = 4 // type and length
+	var e encoder
+	e.u32(nicira)
+	e.u16(subtypeLoad)
+	e.field(f)
+	e.pad(padding(header + len(e.b)))
+	return Action{Type: ActionExperimenter, Body: e.b}
+}
+
+// Loaded returns the field of an action that Load made, also as Open vSwitch gives it back.
+func (a Action) Loaded() (Field, bool) {
+	d := newDecoder(a.Body)
+	if a.Type != ActionExperimenter || d.u32() != nicira || d.u16() != subtypeLoad {
+		return Field{}, false
+	}
+	f := decodeField(d)
+	if f.ID == fieldNXIPv4Dst {
+		f.ID = FieldIPv4Dst
+	}
+	return f, *d.fault == 0
 }
 
 func (e *encoder) actions(actions []Action) {

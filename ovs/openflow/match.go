@@ -29,6 +29,7 @@ const (
 	FieldTCPDst   = classBasic + 14
 	FieldUDPSrc   = classBasic + 15
 	FieldUDPDst   = classBasic + 16
+	FieldICMPType = classBasic + 19
 )
 
 // Open vSwitch's own fields.
@@ -36,6 +37,8 @@ const (
 	FieldNXInPort FieldID = 0             // 16 bits wide; unlike FieldInPort it can be set to 0
 	FieldReg0             = classNXM1 + 0 // the first of eight 32-bit registers, which follow in order
 	FieldTTL              = classNXM1 + 29
+
+	fieldNXIPv4Dst FieldID = 8
 )
 
 // EthTypeIPv4 is the value of FieldEthType that every IPv4 field requires.
