@@ -3,9 +3,6 @@ package agent
 import (
 	"context"
 	"math/rand/v2"
-	"net/netip"
-	"reflect"
-	"slices"
 	"sync/atomic"
 	"time"
 
@@ -19,10 +16,6 @@ import (
 const (
 	// redialEvery paces the attempts to reach a switch that is not there.
 	redialEvery = 100 * time.Millisecond
-	// refreshEvery rewrites all rules, for drift that leaves their number alone.
-	refreshEvery = 5 * time.Minute
-	// renewalsPerLease leaves room for two late renewals.
-	renewalsPerLease = 3
 	// drainFor lets the switch's cached flows follow the end of the lease. Until
 	// they have, some packets still come to the relay.
 	drainFor = 200 * time.Millisecond
@@ -140,130 +133,6 @@ func (a *agent) failed(err error) {
 		a.bridge.dialErr, a.bridge.redialAt = err, a.passIn(5*time.Second)
 	}
 	a.disconnect()
-}
-
-// program brings the switch in line with all that is known.
-func (a *agent) program(check bool) (err error) {
-	sw := a.sw
-	if sw.portsChanged.Swap(false) {
-		if sw.ports, err = sw.conn.Ports(); err != nil {
-			return err
-		}
-		a.wake() // the bridge's set-up goes by them
-	}
-	if (sw.leaseGone.Swap(false) || check) && a.current && sw.doubt == nil {
-		if err := a.check(); err != nil {
-			return err
-		}
-	}
-	a.replan()
-	if err := a.apply(); err != nil {
-		return err
-	}
-	if a.control.session != nil { // only now, so that the rules are as the news says
-		a.control.session.Report(a.traffic.verdicts)
-	}
-	// After the gate has closed, and after news of the neighbours.
-	return a.tidyTCAM()
-}
-
-func (a *agent) replan() {
-	sw, radios := a.sw, a.readyRadios()
-	sram := sw.plan.SRAM
-	if sram == nil || sw.generation != a.view.Generation || !reflect.DeepEqual(radios, sw.plan.Radios) {
-		sram, sw.generation = o2o.Mirror(a.view, radios), a.view.Generation
-	}
-	sw.plan = o2o.Snapshot{
-		Pairs: len(a.cfg.Radios), Radios: radios, SRAM: sram, ControlSubnets: controlSubnets(a.cfg, radios),
-		Epoch: sw.plan.Epoch, Unwatched: a.control.tcam.keeping(), GateOpen: a.gateOpen(), KernelTransit: a.cfg.KernelTransit, Controllers: slices.Clone(a.cfg.Discover),
-	}
-	for _, c := range a.cfg.Controllers {
-		sw.plan.Controllers = append(sw.plan.Controllers, netip.PrefixFrom(c.Addr(), 32))
-	}
-	a.trackNeighbours()
-}
-
-func controlSubnets(cfg config.Config, radios []o2o.Radio) (subnets []netip.Prefix) {
-	if len(cfg.ControlSubnets) > 0 {
-		return cfg.ControlSubnets
-	}
-	for _, r := range radios {
-		for _, addr := range r.Link.Addrs {
-			subnets = append(subnets, addr.Masked())
-		}
-	}
-	return subnets
-}
-
-// apply renews the lease only while the view is current and the switch holds it.
-func (a *agent) apply() error {
-	sw, lease := a.sw, o2o.Lease(a.cfg.Lease)
-	if sw.doubt == nil && a.current && a.due(sw.refreshAt) {
-		sw.doubt = new(o2o.Refresh)
-	}
-	// Most passes change nothing, and planning is most of their cost.
-	if same := sw.plan.SRAM == sw.planned.SRAM && reflect.DeepEqual(sw.plan, sw.planned); !same {
-		old := sw.rules
-		if sw.planned, sw.rules = sw.plan, o2o.Plan(sw.plan); sw.doubt == nil || *sw.doubt == o2o.Refresh {
-			if err := sw.conn.Commit(sw.rules.Diff(old)); err != nil {
-				return err
-			}
-		}
-	}
-	var err error
-	switch {
-	case !a.current:
-		return nil
-	case sw.doubt != nil:
-		if err = sw.conn.Commit(sw.rules.Install(*sw.doubt, lease)); err == nil && *sw.doubt == o2o.Wipe {
-			err = sw.conn.Send(deleteMeters)
-		}
-		sw.doubt, sw.refreshAt = nil, time.Now().Add(refreshEvery)
-		a.wake() // a controller may be dialled now
-	case a.due(sw.renewAt):
-		err = sw.conn.Send(lease)
-	default:
-		return nil
-	}
-	sw.renewAt = a.passIn(a.cfg.Lease / renewalsPerLease)
-	return err
-}
-
-// check reads the switch's counters, and notices what was changed behind our back.
-func (a *agent) check() error {
-	sw := a.sw
-	tables, err := sw.conn.Tables()
-	if err != nil {
-		return err
-	}
-	groups, err := sw.conn.Groups()
-	if err != nil {
-		return err
-	}
-	hops, err := sw.conn.Flows(of.FlowStatsRequest{Table: o2o.TableNextHop})
-	if err != nil {
-		return err
-	}
-	a.traffic.count(hops, groups, time.Now())
-	if i := slices.IndexFunc(tables, func(t of.TableStats) bool { return t.Table == o2o.TableTCAM }); i >= 0 {
-		sw.tcamUsed = int(tables[i].Rules)
-	}
-	drifted, leased := sw.rules.Drifted(tables)
-	groupsGone := !slices.ContainsFunc(groups, func(g of.GroupStats) bool { return g.ID == o2o.GroupOLSR })
-	switch {
-	case groupsGone || !sw.plan.HasEpoch(hops):
-		a.Log.Warn("something else deleted or replaced the switch's rules; starting afresh")
-		// A new connection makes the controller install its own again.
-		a.abandon("was hung up on, because something else replaced the switch's rules")
-		sw.doubt, a.control.tcam = new(o2o.Wipe), tcam{littered: true}
-	case drifted:
-		a.Log.Warn("something else changed the switch's rules; installing them again")
-		sw.doubt = new(o2o.Rebuild)
-	case !leased:
-		a.Log.Warn("the lease had ended, and the kernel was forwarding; renewing it")
-		sw.renewAt = time.Time{}
-	}
-	return a.checkForLoop()
 }
 
 // leave makes the router a plain one, losing no packet on the way.
