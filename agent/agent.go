@@ -12,6 +12,8 @@ import (
 	"github.com/sirupsen/logrus"
 
 	"o2o/agent/config"
+	"o2o/agent/internal/shape"
+	"o2o/agent/internal/telemetry"
 	"o2o/agent/relay"
 	"o2o/agent/status"
 	"o2o/emergency"
@@ -73,6 +75,8 @@ type agent struct {
 	control control
 	traffic traffic
 	reports reports
+	meter   *telemetry.Meter
+	shaper  *shape.Shaper
 
 	nextPass time.Time
 }
@@ -85,6 +89,7 @@ func newAgent(cfg config.Config, opts Options) *agent {
 		}
 	})
 	a.control = control{machine: emergency.New(a.machineSettings(), time.Now()), outcomes: make(chan outcome)}
+	a.meter, a.shaper = telemetry.New(a.subject()), shape.New()
 	a.Log.SetLevel(cfg.LogLevel)
 	return a
 }
@@ -121,6 +126,9 @@ func (a *agent) run(ctx context.Context, server *status.Server) bool {
 	var tasks sync.WaitGroup
 	tasks.Go(func() { a.watcher.Run(ctx) })
 	tasks.Go(func() { a.resolver.Run(ctx) })
+	tasks.Go(func() { a.meter.Run(ctx) })
+	tasks.Go(func() { a.shaper.Run(ctx) })
+	server.Calls = a.passCall
 	tasks.Go(func() { server.Serve(ctx, a.reports.ask) })
 	if target := a.ovs(); a.StartOVS != "" {
 		tasks.Go(func() { revive(ctx, a.Log, target, a.StartOVS) })
@@ -173,6 +181,8 @@ func (a *agent) pass(ctx context.Context) {
 			a.failed(err)
 		}
 	}
+	a.meter.Follow(a.subject())
+	a.shaper.Want(a.shaping())
 	a.logChanges(check)
 }
 

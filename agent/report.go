@@ -115,6 +115,7 @@ func (a *agent) status() status.Status {
 		s.SRAM.Used, s.PacketIn = sw.plan.SRAM.Len(), status.PacketIn(sw.relay.Counters())
 	}
 	s.Warnings = append([]string{}, slices.Concat(a.switchWarnings(), a.radioWarnings(), a.controlWarnings(s))...) // never null in JSON
+	a.describeExtras(&s)
 	return s
 }
 

@@ -8,6 +8,7 @@ import (
 
 	"github.com/sirupsen/logrus"
 
+	"o2o/internal/bitrate"
 	"o2o/openwrt/uci"
 )
 
@@ -15,7 +16,11 @@ import (
 const DefaultPath = "/etc/config/o2o"
 
 // Radio pairs a mesh device with the internal port that holds its address.
-type Radio struct{ Device, Interface string }
+type Radio struct {
+	Device, Interface string
+	Rate              bitrate.Rate // what it carries, and is shaped to; 0 if unknown
+	ReplaceQdisc      bool         // shape it even if it has someone else's qdisc
+}
 
 // Config is a valid configuration, with defaults filled in.
 type Config struct {
@@ -37,6 +42,9 @@ type Config struct {
 	TLS               string        // the router's identity file; empty for plain TCP
 
 	ProbeInterval, DeadAfter, Hold, Lease, Grace time.Duration
+
+	Battery    string // a file with the percentage, "none", or empty for the kernel's power supplies
+	WeakSignal int    // in dBm
 
 	PacketInRate  int  // per second
 	KernelTransit bool // all OLSR transit goes through the kernel and its firewall
@@ -60,6 +68,7 @@ func defaults() Config {
 		Lease:         5 * time.Second,
 		Grace:         5 * time.Minute,
 		PacketInRate:  500,
+		WeakSignal:    -80,
 		LogLevel:      logrus.InfoLevel,
 	}
 }

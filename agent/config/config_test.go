@@ -30,7 +30,7 @@ func TestLoadGivesDocumentedDefaults(t *testing.T) {
 		Enabled: true, Bridge: "br-o2o", Datapath: "system", OVSRunDir: "/var/run/openvswitch", Socket: "/var/run/o2o.sock",
 		TCAMSize: 2000, ProbeInterval: time.Second, DeadAfter: 3 * time.Second, Hold: 500 * time.Millisecond,
 		Lease: 5 * time.Second, Grace: 5 * time.Minute, PacketInRate: 500, LogLevel: logrus.InfoLevel,
-		DiscoverPort: 6653, Rescan: 30 * time.Second, Radios: []Radio{{"wlan0", "mesh0"}},
+		DiscoverPort: 6653, Rescan: 30 * time.Second, WeakSignal: -80, Radios: []Radio{{Device: "wlan0", Interface: "mesh0"}},
 	}
 	if got, err := Load(path); err != nil || !got.Equal(want) {
 		t.Errorf("got %+v, %v", got, err)
@@ -59,6 +59,9 @@ func TestOptions(t *testing.T) {
 		"option discover_port 1":      func(c *Config) { c.DiscoverPort = 1 },
 		"option insecure_discovery 1": func(c *Config) { c.InsecureDiscovery = true },
 		"option transit kernel":       func(c *Config) { c.KernelTransit = true },
+		"option battery /tmp//level":  func(c *Config) { c.Battery = "/tmp/level" },
+		"option battery None":         func(c *Config) { c.Battery = "none" },
+		"option weak_signal -70":      func(c *Config) { c.WeakSignal = -70 },
 		"option log_level warning":    func(c *Config) { c.LogLevel = logrus.WarnLevel },
 
 		"list discover 10.0.9.1/28\noption tls /k":                    func(c *Config) { c.Discover, c.TLS = []netip.Prefix{netip.MustParsePrefix("10.0.9.0/28")}, "/k" },
@@ -76,6 +79,13 @@ func TestOptions(t *testing.T) {
 		if got, err := parse("config agent main\n" + text + oneRadio); err != nil || !got.Equal(want) || got.Equal(plain) {
 			t.Errorf("%q: got %+v, %v", text, got, err)
 		}
+	}
+}
+
+func TestRadioOptions(t *testing.T) {
+	want := Radio{Device: "wlan0", Interface: "mesh0", Rate: 1_500_000, ReplaceQdisc: true}
+	if got, err := parse(oneRadio + "option rate '1.5 Mbit/s'\noption replace_qdisc 1"); err != nil || got.Radios[0] != want {
+		t.Errorf("got %+v, %v", got.Radios, err)
 	}
 }
 
@@ -97,6 +107,11 @@ var errorCases = []struct{ text, want string }{
 	{"option enabled maybe", `f:2: option enabled "maybe": must be 1 or 0`},
 	{"option datapath dpdk", "one of system, netdev"},
 	{"option datapath ‘netdev’", "typographic"},
+	{"option battery 80", "must be none, or the absolute path"},
+	{"option weak_signal 80", "from -120 to -1"},
+	{"option rate 4mbit", "belongs in a radio section"},
+	{"config radio\noption rate 4000", "with kbit, mbit or gbit"},
+	{"config radio\noption rate 1kbit", "from 8kbit to 10gbit"},
 	{"option tcam_size 0", "from 1 to 1000000"},
 	{"option tcam_size 99999999999999999999", "from 1 to 1000000"},
 	{"option lease 65536", "from 1s to 65535s"},

@@ -13,6 +13,7 @@ import (
 
 	"github.com/sirupsen/logrus"
 
+	"o2o/agent/internal/telemetry"
 	"o2o/openwrt/uci"
 )
 
@@ -62,6 +63,8 @@ func agentOptions(c *Config) []option {
 		{name: "grace", set: duration(&c.Grace, 0, maxTimeout)},
 		{name: "packet_in_rate", set: number(&c.PacketInRate, 1, 1_000_000)},
 		{name: "transit", set: choice(&c.KernelTransit, []string{"switch", "kernel"}, []bool{false, true})},
+		{name: "battery", set: battery(&c.Battery)},
+		{name: "weak_signal", set: number(&c.WeakSignal, -120, -1)},
 		{name: "log_level", set: choice(&c.LogLevel, []string{"debug", "info", "warning", "error"},
 			[]logrus.Level{logrus.DebugLevel, logrus.InfoLevel, logrus.WarnLevel, logrus.ErrorLevel})},
 	}
@@ -71,6 +74,8 @@ func radioOptions(r *Radio) []option {
 	return []option{
 		{name: "device", set: interfaceName(&r.Device)},
 		{name: "interface", set: interfaceName(&r.Interface)},
+		{name: "rate", set: func(s string) error { return r.Rate.UnmarshalText([]byte(s)) }},
+		{name: "replace_qdisc", set: boolean(&r.ReplaceQdisc)},
 	}
 }
 
@@ -127,6 +132,17 @@ func absolutePath(to *string, limit int) setter {
 			return fmt.Errorf("must be an absolute path of at most %d bytes, on one line", limit)
 		}
 		*to = filepath.Clean(s)
+		return nil
+	}
+}
+
+func battery(to *string) setter {
+	return func(s string) error {
+		if strings.EqualFold(s, telemetry.NoBattery) {
+			*to = telemetry.NoBattery
+		} else if absolutePath(to, maxPath)(s) != nil {
+			return errors.New("must be none, or the absolute path of a file that holds a percentage")
+		}
 		return nil
 	}
 }

@@ -12,8 +12,6 @@ import (
 // quoteLen is how much of a failed request an error repeats.
 const quoteLen = 64
 
-const offeredExtras = of.ExtraKeep | of.ExtraNeighbours | of.ExtraLate | of.ExtraSamples | of.ExtraMasks
-
 // handle acts on one message from the controller.
 func (s *Session) handle(f of.Frame) {
 	head := f[:min(len(f), quoteLen)]
@@ -34,7 +32,7 @@ func (s *Session) serve(f of.Frame, head []byte, m of.Message) error {
 	if t := f.Type(); t == of.TypeRoleReply || t == of.TypeGetAsyncReply || t == of.TypeGetConfigReply {
 		return of.FaultBadType // these decode like their requests
 	}
-	if answer, local, err := s.local(m); local {
+	if answer, local, err := s.local(f.XID(), m); local {
 		if answer != nil {
 			s.send(f.XID(), answer)
 		}
@@ -49,7 +47,7 @@ func (s *Session) serve(f of.Frame, head []byte, m of.Message) error {
 			return of.FaultIsSlave
 		}
 		if out, ok := m.(of.PacketOut); ok && s.holds.alreadySent(out.Data, time.Now()) {
-			if s.state.Extras&of.ExtraLate != 0 {
+			if s.has(of.ExtraLate) {
 				return of.FaultBufferEmpty
 			}
 			return nil
@@ -78,16 +76,22 @@ func (s *Session) serve(f of.Frame, head []byte, m of.Message) error {
 
 // local answers what concerns this connection and not the switch. Passed on, it
 // would change the relay's own connection.
-func (s *Session) local(m of.Message) (answer of.Message, local bool, err error) {
+func (s *Session) local(xid uint32, m of.Message) (answer of.Message, local bool, err error) {
 	switch m := m.(type) {
-	case of.Hello, of.Error:
+	case of.Hello:
 		return nil, true, nil
+	case of.Error:
+		s.answerCall(xid, m)
+		return nil, true, nil
+	case of.Call:
+		s.answerCall(xid, m)
+		return nil, s.has(of.ExtraCalls), nil
+	case of.Queues:
+		return nil, true, s.setQueues(m)
 	case of.EchoRequest:
 		return of.EchoReply(m), true, nil
 	case of.Extras:
-		s.state.Extras, s.reported = m&offeredExtras, nil
-		s.relay.wake()
-		return s.state.Extras, true, nil
+		return s.grant(m), true, nil
 	case of.Role:
 		answer, err = s.setRole(m)
 		return answer, true, err
@@ -180,7 +184,7 @@ func (s *Session) offer(p of.PacketIn) bool {
 	if !s.wants(s.async.PacketIn, p.Reason) {
 		return false
 	}
-	if s.state.Extras&of.ExtraSamples != 0 && o2o.IsCopy(p) {
+	if s.has(of.ExtraSamples) && o2o.IsCopy(p) {
 		s.sample(p, now)
 		return true
 	}

@@ -4,7 +4,6 @@ import (
 	"errors"
 	"maps"
 	"net/netip"
-	"slices"
 	"time"
 
 	"golang.org/x/time/rate"
@@ -32,11 +31,10 @@ type Session struct {
 	async       of.Async
 	missSendLen uint16
 	translator  translator
-	reported    of.Neighbours // nil: not since it asked
+	extras
 
 	echo    echoes
 	holds   holds
-	sampler sampler
 	hurried bool      // see Relay.Hurry
 	toldAt  time.Time // when the neighbours were last told of late packets
 }
@@ -65,7 +63,8 @@ type echoes struct {
 func (r *Relay) Attach(line *Line) *Session {
 	s := &Session{
 		relay: r, line: line, out: newQueue(line.conn), role: of.RoleEqual, missSendLen: 128, translator: newTranslator(),
-		async: of.Async{PacketIn: [2]uint32{0b11}, PortStatus: [2]uint32{0b111, 0b111}, FlowRemoved: [2]uint32{0b1111}},
+		async:  of.Async{PacketIn: [2]uint32{0b11}, PortStatus: [2]uint32{0b111, 0b111}, FlowRemoved: [2]uint32{0b1111}},
+		extras: extras{calls: map[uint32]chan of.Message{}},
 	}
 	defer s.lock()()
 	if r.session != nil {
@@ -108,15 +107,6 @@ func (s *Session) Probe() {
 	s.probe()
 }
 
-// Report tells the controller of the neighbours, if it asked and they have changed.
-func (s *Session) Report(neighbours of.Neighbours) {
-	defer s.lock()()
-	if s.state.Extras&of.ExtraNeighbours != 0 && (s.reported == nil || !slices.Equal(s.reported, neighbours)) {
-		s.reported = append(of.Neighbours{}, neighbours...)
-		s.send(0, s.reported)
-	}
-}
-
 // HangUp resets the connection. Packets on hold go by OLSR.
 func (s *Session) HangUp() {
 	defer s.lock()()
@@ -138,6 +128,7 @@ func (s *Session) end(why string) {
 	}
 	s.state.Ended = why
 	s.releaseAll()
+	s.endCalls()
 	s.out.close()
 	s.relay.session = nil
 	s.relay.room.Broadcast()

@@ -66,6 +66,13 @@ func (s Status) expose(e *exposition) {
 	for _, r := range s.Radios {
 		e.sample(one(r.State == RadioUp), "device", r.Device, "interface", r.Interface)
 	}
+	e.family("radio_shaped", "gauge", "Whether a radio is held to its rate.")
+	for _, r := range s.Radios {
+		e.sample(one(r.Shaped), "device", r.Device, "interface", r.Interface)
+	}
+	if level := s.System.BatteryPercent; level != nil {
+		e.family("battery_ratio", "gauge", "What is left in the battery.").sample(float64(*level) / 100)
+	}
 	e.family("neighbour_up", "gauge", "Whether a next hop answers.")
 	for _, n := range s.Neighbours {
 		e.sample(one(n.State == "up"), "address", n.Address, "interface", n.Interface)

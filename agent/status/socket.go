@@ -21,8 +21,12 @@ const (
 	maxReply       = 4 << 20
 )
 
-// A Server writes the status, as JSON, to whoever connects. It reads nothing.
-type Server struct{ listener net.Listener }
+// A Server writes the status, as JSON, to whoever connects. It reads only from clients of Call.
+type Server struct {
+	// Calls, if set before Serve, returns the controller's answer to a document.
+	Calls    func(ctx context.Context, body []byte) ([]byte, error)
+	listener net.Listener
+}
 
 // Listen creates the socket, for the owner only. It replaces one that a dead
 // agent left, and refuses if an agent answers there.
@@ -44,14 +48,14 @@ func Listen(path string) (*Server, error) {
 	if err != nil {
 		return nil, fmt.Errorf("open the status socket: %w", err)
 	}
-	return &Server{listener}, nil
+	return &Server{listener: listener}, nil
 }
 
 // Serve answers until ctx ends, and then removes the socket.
 func (s *Server) Serve(ctx context.Context, status func() Status) {
 	context.AfterFunc(ctx, func() { _ = s.listener.Close() })
 	defer s.listener.Close() // waits for the other call, so that the file is gone on return
-	clients := make(chan struct{}, maxClients)
+	clients, calls := make(chan struct{}, maxClients), make(chan struct{}, maxCalls)
 	for ctx.Err() == nil {
 		conn, err := s.listener.Accept()
 		if err != nil {
@@ -59,6 +63,10 @@ func (s *Server) Serve(ctx context.Context, status func() Status) {
 			case <-ctx.Done():
 			case <-time.After(time.Second):
 			}
+			continue
+		}
+		if s.Calls != nil && isCaller(conn) {
+			go s.serveCall(ctx, conn, calls)
 			continue
 		}
 		clients <- struct{}{}
@@ -71,14 +79,23 @@ func (s *Server) Serve(ctx context.Context, status func() Status) {
 	}
 }
 
-// Fetch asks the agent that listens on the socket.
-func Fetch(ctx context.Context, socket string) (Status, error) {
-	conn, err := (&net.Dialer{Timeout: exchangeWithin}).DialContext(ctx, "unix", socket)
+// dial connects from the address local, unless that is nil.
+func dial(ctx context.Context, socket string, local *net.UnixAddr) (*net.UnixConn, error) {
+	conn, err := (&net.Dialer{Timeout: exchangeWithin}).DialUnix(ctx, "unix", local, &net.UnixAddr{Net: "unix", Name: socket})
 	if errors.Is(err, fs.ErrPermission) {
-		return Status{}, fmt.Errorf("only root may read %s", socket)
+		return nil, fmt.Errorf("only root may read %s", socket)
 	}
 	if err != nil {
-		return Status{}, fmt.Errorf("the agent is not running (nothing answers on %s), so the router forwards by OLSR alone", socket)
+		return nil, fmt.Errorf("the agent is not running (nothing answers on %s), so the router forwards by OLSR alone", socket)
+	}
+	return conn, nil
+}
+
+// Fetch asks the agent that listens on the socket.
+func Fetch(ctx context.Context, socket string) (Status, error) {
+	conn, err := dial(ctx, socket, nil)
+	if err != nil {
+		return Status{}, err
 	}
 	defer conn.Close()
 	_ = conn.SetDeadline(time.Now().Add(exchangeWithin))

@@ -22,6 +22,8 @@ type Status struct {
 	TCAM        TCAM        `json:"tcam"`
 	SRAM        SRAM        `json:"sram"`
 	PacketIn    PacketIn    `json:"packet_in"`
+	System      System      `json:"system"`
+	Queues      []Queue     `json:"queues"` // the controller's, where they are in force
 
 	ModeChanges int      `json:"mode_changes"` // since the agent started
 	Changes     []Change `json:"changes"`      // the recent ones, oldest first
@@ -61,6 +63,11 @@ type Radio struct {
 	Port      uint32     `json:"port"`
 	Address   string     `json:"address"`
 	State     RadioState `json:"state"`
+	// Rates are in bit/s: the configured one, and the traffic of the last second.
+	Rate   int64 `json:"rate,omitempty"`
+	RxRate int64 `json:"rx_rate"`
+	TxRate int64 `json:"tx_rate"`
+	Shaped bool  `json:"shaped"`
 }
 
 // A Neighbour is a next hop of some route or rule.
@@ -70,6 +77,24 @@ type Neighbour struct {
 	Interface string `json:"interface"`
 	State     string `json:"state"` // "up", "silent" or "resolving"
 	Steered   bool   `json:"steered"`
+	// These are from the radio's driver, if it tells. The bit rate is that of what we send, in bit/s.
+	SignalDBm int   `json:"signal_dbm,omitempty"`
+	BitRate   int64 `json:"bit_rate,omitempty"`
+	Weak      bool  `json:"weak,omitempty"`
+}
+
+// System is the state of the router as a whole.
+type System struct {
+	CPUPercent     int  `json:"cpu_percent"`
+	MemoryPercent  int  `json:"memory_percent"`
+	BatteryPercent *int `json:"battery_percent,omitempty"`
+}
+
+// A Queue takes the data with one DSCP on each shaped radio.
+type Queue struct {
+	DSCP   uint8  `json:"dscp"`
+	Rank   uint8  `json:"rank"`
+	Weight uint16 `json:"weight"`
 }
 
 // TCAM is the use of the controller's table.

@@ -21,8 +21,11 @@ func sample() Status {
 		Controller:  Controller{Address: "10.0.0.9:6653", RoundTripMS: 2.54, TLS: true},
 		Controllers: []Candidate{{Address: "10.0.0.8:6653", Problem: "has no route", HeldUntil: now.Add(4 * time.Second)}, {Address: "10.0.0.9:6653"}},
 		Radios:      []Radio{{Device: "wlan0", Interface: "mesh0", Address: "10.0.0.1/16", State: RadioUp}},
-		Neighbours:  []Neighbour{{"10.0.0.2", "02:00:00:00:00:02", "mesh0", "up", true}, {"10.0.0.3", "", "mesh0", "silent", false}},
-		TCAM:        TCAM{Used: 3, Size: 2000}, SRAM: SRAM{Used: 12, Size: 20000}, ModeChanges: 1,
+		Neighbours: []Neighbour{
+			{Address: "10.0.0.2", MAC: "02:00:00:00:00:02", Interface: "mesh0", State: "up", Steered: true},
+			{Address: "10.0.0.3", Interface: "mesh0", State: "silent"},
+		},
+		TCAM: TCAM{Used: 3, Size: 2000}, SRAM: SRAM{Used: 12, Size: 20000}, ModeChanges: 1,
 		Changes:  []Change{{now.Add(-48 * time.Hour), emergency.Emergency, "started"}, {now.Add(-3725 * time.Second), emergency.SDN, "it answers"}},
 		Warnings: []string{"Something is off. Mend it."},
 	}
@@ -60,6 +63,21 @@ Warning: Something is off. Mend it.
 	}
 	if got := text(t, s); strings.Count(got, "\n") > 23 {
 		t.Errorf("more than one screen:\n%s", got)
+	}
+}
+
+func TestTextOfMeasurementsAndQueues(t *testing.T) {
+	s := sample()
+	s.System = System{CPUPercent: 3, MemoryPercent: 41, BatteryPercent: new(0)}
+	s.Queues = []Queue{{DSCP: 0, Rank: 1, Weight: 1}, {DSCP: 35, Weight: 2}, {DSCP: 39, Weight: 1}}
+	s.Radios[0].Rate, s.Radios[0].Shaped, s.Radios[0].RxRate, s.Radios[0].TxRate = 4_000_000, true, 12_345, 3_876_543
+	s.Neighbours[0].SignalDBm, s.Neighbours[0].Weak, s.Neighbours[0].BitRate = -83, true, 6_500_000
+	for _, want := range []string{
+		"up, shaped to 4mbit; in 12kbit, out 3.9mbit\n", "DSCP 35 (weight 2), 39; then 0\n", "-83 dBm (weak), 6.5mbit\n", "CPU 3%, memory 41%, battery 0%\n",
+	} {
+		if got := text(t, s); !strings.Contains(got, want) {
+			t.Errorf("no %q in\n%s", want, got)
+		}
 	}
 }
 

@@ -8,6 +8,8 @@ import (
 	"strings"
 	"text/tabwriter"
 	"time"
+
+	"o2o/internal/bitrate"
 )
 
 // So much of each list fits one screen; the JSON has all.
@@ -28,9 +30,10 @@ func (s Status) WriteText(out io.Writer, now time.Time) error {
 	}
 	section("Mode", fmt.Sprintf("%s for %s: %s", s.Mode, span(now.Sub(s.Since)), s.Reason))
 	section("Controller", s.controllerRows(now)...)
-	section("Radios", rows(s.Radios, func(r Radio) string {
-		return fmt.Sprintf("%s\t%s\t%s\t%s", r.Device, r.Interface, cmp.Or(r.Address, "no address"), r.State)
-	})...)
+	section("Radios", rows(s.Radios, Radio.row)...)
+	if len(s.Queues) > 0 {
+		section("Queues", queueRow(s.Queues))
+	}
 	section("Neighbours", s.neighbourRows()...)
 	tcam := fmt.Sprintf("%d of %d controller rules", s.TCAM.Used, s.TCAM.Size)
 	if s.TCAM.Kept > 0 {
@@ -38,6 +41,9 @@ func (s Status) WriteText(out io.Writer, now time.Time) error {
 	}
 	section("TCAM", tcam)
 	section("SRAM", fmt.Sprintf("%d of %d emergency rules", s.SRAM.Used, s.SRAM.Size))
+	if s.System != (System{}) {
+		section("System", s.System.row())
+	}
 	if p := s.PacketIn; p != (PacketIn{}) {
 		section("Packet-in", fmt.Sprintf("%d sent; by OLSR instead: %d unanswered, %d over the limit", p.Sent, p.Late, p.Limited))
 	}
@@ -51,6 +57,51 @@ func (s Status) WriteText(out io.Writer, now time.Time) error {
 	}
 	_, err := io.WriteString(out, b.String())
 	return err
+}
+
+func (r Radio) row() string {
+	row := fmt.Sprintf("%s\t%s\t%s\t%s", r.Device, r.Interface, cmp.Or(r.Address, "no address"), r.State)
+	if r.Shaped {
+		row += ", shaped to " + bitrate.Rate(r.Rate).String()
+	}
+	if r.RxRate+r.TxRate > 0 {
+		row += fmt.Sprintf("; in %s, out %s", rounded(r.RxRate), rounded(r.TxRate))
+	}
+	return row
+}
+
+// rounded keeps whole kbit/s, or tenths of Mbit/s.
+func rounded(rate int64) bitrate.Rate {
+	r, step := bitrate.Rate(rate), bitrate.Kbit
+	if r >= bitrate.Mbit {
+		step = bitrate.Mbit / 10
+	}
+	return (r + step/2) / step * step
+}
+
+// queueRow goes from the best rank to the worst.
+func queueRow(queues []Queue) string {
+	queues = slices.SortedStableFunc(slices.Values(queues), func(a, b Queue) int { return cmp.Compare(a.Rank, b.Rank) })
+	row := "DSCP "
+	for i, q := range queues {
+		if i > 0 && q.Rank != queues[i-1].Rank {
+			row += "; then "
+		} else if i > 0 {
+			row += ", "
+		}
+		if row += fmt.Sprint(q.DSCP); q.Weight > 1 {
+			row += fmt.Sprintf(" (weight %d)", q.Weight)
+		}
+	}
+	return row
+}
+
+func (s System) row() string {
+	row := fmt.Sprintf("CPU %d%%, memory %d%%", s.CPUPercent, s.MemoryPercent)
+	if s.BatteryPercent != nil {
+		row += fmt.Sprintf(", battery %d%%", *s.BatteryPercent)
+	}
+	return row
 }
 
 // controllerRows puts the master first.
@@ -78,9 +129,18 @@ func (s Status) controllerRows(now time.Time) []string {
 
 // neighbourRows puts the neighbours with a problem first.
 func (s Status) neighbourRows() []string {
-	return atMost(shownNeighbours, rows(first(s.Neighbours, func(n Neighbour) bool { return n.State != "up" }), func(n Neighbour) string {
+	return atMost(shownNeighbours, rows(first(s.Neighbours, func(n Neighbour) bool { return n.State != "up" || n.Weak }), func(n Neighbour) string {
 		if n.Steered {
 			n.State += ", steered to"
+		}
+		if n.SignalDBm != 0 {
+			n.State += fmt.Sprintf(", %d dBm", n.SignalDBm)
+		}
+		if n.Weak {
+			n.State += " (weak)"
+		}
+		if n.BitRate != 0 {
+			n.State += ", " + rounded(n.BitRate).String()
 		}
 		return fmt.Sprintf("%s\t%s\t%s\t%s", n.Address, cmp.Or(n.MAC, "no MAC"), n.Interface, n.State)
 	}))

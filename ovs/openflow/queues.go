@@ -24,3 +24,25 @@ func (m Queues) encode(e *encoder) Type {
 }
 
 func decodeQueue(d *decoder) Queue { return Queue{DSCP: d.u8(), Rank: d.u8(), Weight: d.u16()} }
+
+// The limits of Queues.
+const (
+	MaxQueues      = 16
+	MaxQueueRank   = 5
+	MaxQueueWeight = 1024
+)
+
+// faultDenied is BAD_REQUEST, EPERM.
+const faultDenied Fault = 1<<16 + 5
+
+// Check returns the fault of a message that is past the limits, or has a DSCP twice.
+func (m Queues) Check() error {
+	var seen [64]bool
+	for i, q := range m {
+		if i == MaxQueues || int(q.DSCP) >= len(seen) || seen[q.DSCP] || q.Rank > MaxQueueRank || q.Weight == 0 || q.Weight > MaxQueueWeight {
+			return faultDenied
+		}
+		seen[q.DSCP] = true
+	}
+	return nil
+}

@@ -1,0 +1,171 @@
+package shape
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/vishvananda/netlink"
+	"github.com/vishvananda/netlink/nl"
+	"golang.org/x/sys/unix"
+)
+
+// The requests are made here, since the library's own cannot set a FIFO's limit or CoDel's target.
+
+const (
+	// burst is how late the kernel's timer may be at no cost in throughput.
+	burst = 10 * time.Millisecond
+	// tick is the unit of HTB's times.
+	tick = 64 * time.Nanosecond
+
+	create = unix.NLM_F_CREATE | unix.NLM_F_REPLACE
+)
+
+// errNoModule is for a qdisc or classifier that the kernel does not have.
+var errNoModule = errors.New("the kernel lacks the module")
+
+// A device is an interface, by its index.
+type device int32
+
+func (d device) request(command, flags int, m nl.TcMsg, kind string, options *nl.RtAttr) error {
+	m.Ifindex = int32(d)
+	request := nl.NewNetlinkRequest(command, flags|unix.NLM_F_ACK)
+	request.AddData(&m)
+	if kind != "" {
+		request.AddData(nl.NewRtAttr(nl.TCA_KIND, nl.ZeroTerminated(kind)))
+		request.AddData(options)
+	}
+	_, err := request.Execute(unix.NETLINK_ROUTE, 0)
+	return err
+}
+
+func options(id int, value []byte) *nl.RtAttr {
+	all := nl.NewRtAttr(nl.TCA_OPTIONS, nil)
+	all.AddRtAttr(id, value)
+	return all
+}
+
+func needs(module string, err error) error {
+	if errors.Is(err, unix.ENOENT) || errors.Is(err, unix.EOPNOTSUPP) {
+		return fmt.Errorf("%w %s", errNoModule, module)
+	}
+	return err
+}
+
+// putRoot names no default class, so until the filters are there packets pass as they come.
+func (d device) putRoot() error {
+	const version, rateToQuantum = 3, 10
+	settings := options(nl.TCA_HTB_INIT, (&nl.TcHtbGlob{Version: version, Rate2Quantum: rateToQuantum}).Serialize())
+	settings.AddRtAttr(nl.TCA_HTB_DIRECT_QLEN, nl.Uint32Attr(maxQueue))
+	return needs("sch_htb", d.request(unix.RTM_NEWQDISC, create, nl.TcMsg{Parent: netlink.HANDLE_ROOT, Handle: handle}, "htb", settings))
+}
+
+// deleteRoot deletes only a qdisc with our handle.
+func (d device) deleteRoot() error {
+	return d.request(unix.RTM_DELQDISC, 0, nl.TcMsg{Parent: netlink.HANDLE_ROOT, Handle: handle}, "", nil)
+}
+
+func (d device) putClass(c class, ceiling uint32) error {
+	parent := handle | uint32(classAll)
+	if c.id == classAll {
+		parent = handle
+	}
+	settings := nl.TcHtbCopt{
+		Rate: nl.TcRateSpec{Rate: c.sure, Linklayer: nl.LINKLAYER_ETHERNET}, Ceil: nl.TcRateSpec{Rate: ceiling, Linklayer: nl.LINKLAYER_ETHERNET},
+		Buffer: uint32(burst / tick), Cbuffer: uint32(burst / tick), Quantum: c.quantum, Prio: c.priority,
+	}
+	return d.request(unix.RTM_NEWTCLASS, unix.NLM_F_CREATE, nl.TcMsg{Parent: parent, Handle: handle | uint32(c.id)}, "htb", options(nl.TCA_HTB_PARMS, settings.Serialize()))
+}
+
+func (d device) deleteClass(id uint16) error {
+	return d.request(unix.RTM_DELTCLASS, 0, nl.TcMsg{Handle: handle | uint32(id)}, "", nil)
+}
+
+func leafOf(c class) nl.TcMsg {
+	return nl.TcMsg{Parent: handle | uint32(c.id), Handle: uint32(c.id) << 16}
+}
+
+// putFIFO gives a class a queue that drops its oldest packet. One that refused the newest
+// would make the userspace datapath drop the rest of its batch, whatever their class.
+func (d device) putFIFO(c class) error {
+	return d.request(unix.RTM_NEWQDISC, create, leafOf(c), "pfifo_head_drop", nl.NewRtAttr(nl.TCA_OPTIONS, nl.Uint32Attr(c.limit)))
+}
+
+// putFair gives a class fq_codel, which is fair among its flows.
+func (d device) putFair(c class, t tree, exists bool) error {
+	const flows, minTarget, interval = 128, 5 * time.Millisecond, 95 * time.Millisecond
+	target := max(minTarget, 3*time.Duration(t.frame)*time.Second/time.Duration(t.rate)/2) // one frame is no standing queue
+	settings := options(nl.TCA_FQ_CODEL_LIMIT, nl.Uint32Attr(c.limit))
+	settings.AddRtAttr(nl.TCA_FQ_CODEL_TARGET, nl.Uint32Attr(uint32(target.Microseconds())))
+	settings.AddRtAttr(nl.TCA_FQ_CODEL_INTERVAL, nl.Uint32Attr(uint32((target + interval).Microseconds())))
+	// By default a full queue drops half of its longest flow at once.
+	settings.AddRtAttr(nl.TCA_FQ_CODEL_DROP_BATCH_SIZE, nl.Uint32Attr(1+c.limit/16))
+	if !exists {
+		settings.AddRtAttr(nl.TCA_FQ_CODEL_FLOWS, nl.Uint32Attr(flows))
+	}
+	return needs("sch_fq_codel", d.request(unix.RTM_NEWQDISC, create, leafOf(c), "fq_codel", settings))
+}
+
+// filterList names the filters for one protocol in one of two sets.
+func filterList(set int, protocol uint16) nl.TcMsg {
+	preference := 1 + set*len(protocols) + slices.Index(protocols[:], protocol)
+	return nl.TcMsg{Parent: handle, Info: uint32(preference)<<16 | uint32(binary.NativeEndian.Uint16(binary.BigEndian.AppendUint16(nil, protocol)))}
+}
+
+func (d device) addFilter(set int, f filter) error {
+	onWire := func(v uint32) uint32 { return binary.NativeEndian.Uint32(binary.BigEndian.AppendUint32(nil, v)) }
+	selector := nl.TcU32Sel{Flags: nl.TC_U32_TERMINAL, Nkeys: uint8(len(f.keys))}
+	for _, k := range f.keys {
+		selector.Keys = append(selector.Keys, nl.TcU32Key{Off: k.offset, Val: onWire(k.value), Mask: onWire(k.mask)})
+	}
+	settings := options(nl.TCA_U32_SEL, selector.Serialize())
+	settings.AddRtAttr(nl.TCA_U32_CLASSID, nl.Uint32Attr(handle|uint32(f.class)))
+	return needs("cls_u32", d.request(unix.RTM_NEWTFILTER, unix.NLM_F_CREATE|unix.NLM_F_EXCL, filterList(set, f.protocol), "u32", settings))
+}
+
+// deleteFilters goes backwards, so that no packet meets the set's last filter in the place of its own.
+func (d device) deleteFilters(set int) error {
+	for _, protocol := range slices.Backward(protocols[:]) {
+		if err := d.request(unix.RTM_DELTFILTER, 0, filterList(set, protocol), "", nil); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// A survey is what a device has for sending.
+type survey struct {
+	ours    bool
+	leaves  int    // below ours
+	foreign string // the kind of a qdisc that someone else put there
+}
+
+func surveyAll() (map[device]survey, error) {
+	all := map[device]survey{}
+	request := nl.NewNetlinkRequest(unix.RTM_GETQDISC, unix.NLM_F_DUMP)
+	request.AddData(&nl.TcMsg{})
+	err := request.ExecuteIter(unix.NETLINK_ROUTE, unix.RTM_NEWQDISC, func(b []byte) bool {
+		m, kind := nl.DeserializeTcMsg(b), ""
+		attributes, _ := nl.ParseRouteAttr(b[m.Len():]) // the kernel's are well formed
+		for _, a := range attributes {
+			if a.Attr.Type == nl.TCA_KIND {
+				kind = unix.ByteSliceToString(a.Value)
+			}
+		}
+		s := all[device(m.Ifindex)]
+		switch {
+		case m.Handle == 0 || m.Parent == netlink.HANDLE_INGRESS: // the kernel's default, or not for sending
+		case m.Parent == netlink.HANDLE_ROOT && m.Handle == handle && kind == "htb":
+			s.ours = true
+		case m.Parent&^0xffff == handle:
+			s.leaves++
+		case s.foreign == "":
+			s.foreign = kind
+		}
+		all[device(m.Ifindex)] = s
+		return true
+	})
+	return all, err
+}
