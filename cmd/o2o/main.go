@@ -36,6 +36,7 @@ func app() *cli.App {
 		statusCommand(),
 		rulesCommand(),
 		explainCommand(),
+		flowCommand(),
 		metricsCommand(),
 		checkCommand(),
 		setupCommand(),
