@@ -29,26 +29,38 @@ func TestConfig(t *testing.T) {
 	}
 }
 
+func TestExampleConfigSurvivesBeingPrinted(t *testing.T) {
+	want, err := LoadConfig("../examples/controller.yaml")
+	must(t, err)
+	if got, err := parseConfig("f", []byte(want.String())); err != nil || !reflect.DeepEqual(got, want) || len(got.Links) == 0 {
+		t.Errorf("%s gives %+v, %v", want, got, err)
+	}
+}
+
 func TestConfigErrors(t *testing.T) {
 	for text, want := range map[string]string{
-		"nat: true\nNAT: false":               `f:2: unknown key "NAT"`,
-		"nat: true\nnat: false":               `f:2: key "nat" appears twice`,
-		"nat: maybe":                          `f:1: nat: "maybe" must be true or false`,
-		"\nidle: 30":                          `f:2: idle: "30" must be a time with a unit`,
-		"idle: 2500ms":                        "f:1: idle: 2.5s must be whole seconds",
-		"poll: 100ms":                         "f:1: poll: 100ms must be from 1s",
-		"max_detour: 1,5":                     `f:1: max_detour: "1,5" must be a number`,
-		"max_detour: .nan":                    "f:1: max_detour: NaN must be from 0",
-		"listen: 6653":                        `f:1: listen: "6653" must be HOST:PORT`,
-		"topology: 127.0.0.1:9090":            `f:1: topology: "127.0.0.1:9090" must be a path or a URL`,
-		"topology: ftp://me:secret@host":      `f:1: topology: "ftp://host" must be`,
-		"gateways:\n- capacity: 1":            "f:2: gateways[0]: address must be given",
-		"gateways:\n- address: 10.0.0.1":      "f:2: gateways[0].capacity: 0 must be from 0.001",
-		"gateways:\n- address: ::1":           "f:2: gateways[0].address: ::1 must be an IPv4 address",
-		sample + "  - {address: 10.0.0.4}":    "f:5: gateways[1].address: 10.0.0.4 must be listed only once",
-		"nat: true\n---\nnat: false":          "f:2: a second document",
-		"a: [":                                "f:1:",
-		strings.Repeat("# filler\n", 120_000): "f: larger than the limit",
+		"nat: true\nNAT: false":                    `f:2: unknown key "NAT"`,
+		"nat: true\nnat: false":                    `f:2: key "nat" appears twice`,
+		"nat: maybe":                               `f:1: nat: "maybe" must be true or false`,
+		"\nidle: 30":                               `f:2: idle: "30" must be a time with a unit`,
+		"idle: 2500ms":                             "f:1: idle: 2.5s must be whole seconds",
+		"poll: 100ms":                              "f:1: poll: 100ms must be from 1s",
+		"max_detour: 1,5":                          `f:1: max_detour: "1,5" must be a number`,
+		"max_detour: .nan":                         "f:1: max_detour: NaN must be from 0",
+		"listen: 6653":                             `f:1: listen: "6653" must be HOST:PORT`,
+		"topology: 127.0.0.1:9090":                 `f:1: topology: "127.0.0.1:9090" must be a path or a URL`,
+		"topology: ftp://me:secret@host":           `f:1: topology: "ftp://host" must be`,
+		"gateways:\n- capacity: 1":                 "f:2: gateways[0]: address must be given",
+		"gateways:\n- address: 10.0.0.1":           "f:2: gateways[0].capacity: 0 must be from 0.001",
+		"gateways:\n- address: ::1":                "f:2: gateways[0].address: ::1 must be an IPv4 address",
+		sample + "  - {address: 10.0.0.4}":         "f:5: gateways[1].address: 10.0.0.4 must be listed only once",
+		"nat: true\n---\nnat: false":               "f:2: a second document",
+		"stats_min: 20s":                           "f:1: stats_max: 10s must be from 20s",
+		"link_capacity: 20":                        `f:1: link_capacity: "20" must be a number above 0 with kbit`,
+		"links:\n- {a: 10.0.0.1, capacity: 1mbit}": "f:2: links[0]: a and b must be the IPv4 addresses of two routers",
+		"links:\n- {a: 10.0.0.1, b: 10.0.0.2}":     "f:2: links[0]: capacity must be given",
+		"a: [":                                     "f:1:",
+		strings.Repeat("# filler\n", 120_000):      "f: larger than the limit",
 	} {
 		if _, err := parseConfig("f", []byte(text)); err == nil || !strings.HasPrefix(err.Error(), want) {
 			t.Errorf("%.40q gives %v, want %s", text, err, want)

@@ -11,3 +11,9 @@ gateways:
     capacity: 10
   - address: 10.0.0.6
     capacity: 37.5
+
+# What links carry, for moving flows off congestion. Radios that report a bit rate need no entry.
+link_capacity: 20mbit
+links:
+  - {a: 10.0.0.1, b: 10.0.0.2, capacity: 6mbit}
+  - {a: 10.0.0.2, b: 10.0.0.5, capacity: 100mbit, cable: true}

@@ -208,7 +208,7 @@ func fieldFor(v reflect.Value, key string) (reflect.Value, error) {
 	}
 	var known []string
 	for i := range v.NumField() {
-		if tag := v.Type().Field(i).Tag.Get("yaml"); tag != "-" {
+		if tag, _, _ := strings.Cut(v.Type().Field(i).Tag.Get("yaml"), ","); tag != "-" {
 			if tag == key {
 				return v.Field(i), nil
 			}
