@@ -1,3 +1,0 @@
-package scenario
-
-func avoidanceScenarios() []Scenario { return nil }
