@@ -37,6 +37,7 @@ func must(t *testing.T, err error) {
 func testConfig(t *testing.T) Config {
 	cfg := DefaultConfig()
 	cfg.Listen, cfg.HTTP, cfg.Topology = "127.0.0.1:0", "127.0.0.1:0", filepath.Join(t.TempDir(), "topology.json")
+	cfg.DataDir = t.TempDir()
 	must(t, os.WriteFile(cfg.Topology, []byte(pairTopology), 0o600))
 	return cfg
 }

@@ -1,12 +1,17 @@
 package island_test
 
 import (
+	"encoding/json"
+	"errors"
+	"math"
+	"math/rand/v2"
 	"testing"
 	"time"
 
 	"o2o/controller/api"
 	"o2o/controller/internal/islandtest"
 	"o2o/controller/internal/meshtest"
+	"o2o/controller/internal/monitor"
 	"o2o/ovs/openflow"
 )
 
@@ -112,6 +117,29 @@ func TestAScanTakesAQuarterOfTheTableAtMost(t *testing.T) {
 	kinds[api.Inside](s, 0, mbit)
 	if s.Wait(5 * time.Second); !near(link(s, 0, 1).Rate, mbit) {
 		t.Errorf("after the scan: %+v", link(s, 0, 1))
+	}
+}
+
+func TestNonsenseFromARouterLeavesTheFiguresNumbers(t *testing.T) {
+	s, rng := islandtest.New(t, 1, cabled(diamond()), diamond()), rand.New(rand.NewPCG(1, 1))
+	kinds[api.Inside](s, 0, mbit)
+	s.Wait(time.Second)
+	number := func() uint64 { return []uint64{0, 1, 2, 3, 1 << 40, math.MaxUint64}[rng.IntN(6)] }
+	for range 300 {
+		var stats []openflow.FlowStats
+		for _, r := range s.Routers[0].Table {
+			stats = append(stats, openflow.FlowStats{Cookie: r.Cookie, Age: time.Duration(number()%5) * time.Second, Bytes: number()})
+		}
+		s.Tell(0, monitor.XID, openflow.With(openflow.Multipart{Topic: openflow.TopicFlow}, stats)[0])
+		s.Tell(0, 0, openflow.Report{Uptime: time.Duration(number() % 5), Radios: []openflow.RadioReport{
+			{Addr: meshtest.Addr(0), Port: 1, Rate: uint32(number()), TxBytes: number(), RxBytes: number()},
+		}})
+		s.Wait(time.Duration(rng.IntN(600)) * time.Millisecond)
+		_, links := json.Marshal(s.Island.Links())
+		_, nodes := json.Marshal(s.Island.Nodes())
+		if err := errors.Join(links, nodes); err != nil || s.Island.Monitor.Traffic(1)[0].Rate < 0 {
+			t.Fatalf("%v; %+v", err, s.Island.Monitor.Traffic(1))
+		}
 	}
 }
 

@@ -1,7 +1,9 @@
 package monitor
 
 import (
+	"math"
 	"net/netip"
+	"slices"
 	"time"
 
 	"o2o/controller/api"
@@ -16,8 +18,10 @@ const (
 )
 
 const (
-	// window is the least time over which a rate is taken. Open vSwitch updates its counters only every 500 ms.
-	window = 2500 * time.Millisecond
+	// lag is by how much a counter may be behind: Open vSwitch updates them every 500 ms.
+	lag = 550 * time.Millisecond
+	// So a rate is taken over window at least, and over steadyWindow if it has not changed.
+	window, steadyWindow = 2500 * time.Millisecond, 10 * time.Second
 	// lastWords is how long a closed gauge waits for the removal of its rule.
 	lastWords = 2 * time.Second
 )
@@ -174,19 +178,34 @@ func (g *Gauge) read(age time.Duration, bytes uint64) {
 	if g.counter, g.inherits = bytes, false; g.closed {
 		return
 	}
-	if n := len(g.samples); n > 0 && age > g.samples[n-1].age {
+	g.samples = slices.DeleteFunc(g.samples, func(s sample) bool { return s.age >= age })
+	if n := len(g.samples); n > 0 {
 		last := g.samples[n-1]
 		// The counter of a rule that has just begun lags, so its start is a mark only while there is no other.
-		for len(g.samples) > 1 && (age-g.samples[1].age >= window || g.samples[0].age == 0 && age-g.samples[1].age >= window/3) {
+		for len(g.samples) > 1 && (age-g.samples[1].age >= steadyWindow || g.samples[0].age == 0 && age-g.samples[1].age >= window/3) {
 			g.samples = g.samples[1:]
 		}
-		g.setRate(8 * float64(bytes-g.samples[0].bytes) / (age - g.samples[0].age).Seconds())
+		g.setRate(8 * byteRate(g.samples, sample{age, bytes}))
 		g.interval = m.cfg.adapt(g.interval, float64(bytes-last.bytes)/(age-last.age).Seconds())
 	}
 	// A router that answers more often than it is asked must not make this grow.
 	const mostSamples = 64
 	g.samples = append(g.samples[max(0, len(g.samples)-mostSamples):], sample{age, bytes})
 	g.due = m.now.Add(g.interval)
+}
+
+// byteRate returns the rate up to the latest sample, from as far back as the lag explains all that differs from it.
+func byteRate(earlier []sample, latest sample) (rate float64) {
+	for i, from := range earlier {
+		rate = float64(latest.bytes-from.bytes) / (latest.age - from.age).Seconds()
+		changed := slices.ContainsFunc(earlier[i+1:], func(s sample) bool {
+			return math.Abs(float64(s.bytes-from.bytes)-rate*(s.age-from.age).Seconds()) > rate*lag.Seconds()
+		})
+		if !changed || latest.age-earlier[i+1].age < window {
+			break
+		}
+	}
+	return rate
 }
 
 // adapt returns the interval that follows one in which a rule counted so many bytes a second.

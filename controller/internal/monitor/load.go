@@ -9,8 +9,12 @@ import (
 	"o2o/controller/internal/mesh"
 )
 
-// loadLasts is how long a Load is used before the rates are added up again.
-const loadLasts = 500 * time.Millisecond
+const (
+	// loadLasts is how long a Load is used before the rates are added up again.
+	loadLasts = 500 * time.Millisecond
+	// maxStreams keeps that to some tens of milliseconds. The slowest streams are left out.
+	maxStreams = 2000
+)
 
 // Load is how full the mesh is at one moment. Its nodes are those of one View.
 type Load struct {
@@ -52,7 +56,8 @@ func (m *Monitor) Load() *Load {
 		a, b := v.Node(c.A), v.Node(c.B)
 		l.configured[mesh.Step{From: a, To: b}], l.configured[mesh.Step{From: b, To: a}] = c, c
 	}
-	for _, g := range slices.SortedFunc(maps.Keys(m.busy), fastestFirst) {
+	gauges := slices.SortedFunc(maps.Keys(m.busy), fastestFirst)
+	for _, g := range gauges[:min(len(gauges), maxStreams)] {
 		if way := g.Stream.Way(); way.Kind != "" {
 			c := &Carried{Gauge: g, Way: way, Rate: max(g.rate, g.expected)}
 			l.Streams = append(l.Streams, c)
@@ -65,7 +70,7 @@ func (m *Monitor) Load() *Load {
 }
 
 func fastestFirst(a, b *Gauge) int {
-	return cmp.Or(cmp.Compare(b.rate, a.rate), cmp.Compare(a.id, b.id))
+	return cmp.Or(cmp.Compare(max(b.rate, b.expected), max(a.rate, a.expected)), cmp.Compare(a.id, b.id))
 }
 
 func (l *Load) link(s mesh.Step) *link {
