@@ -24,6 +24,14 @@ const (
 // ErrSuperseded ends an Apply that another has overtaken.
 var ErrSuperseded = errors.New("a later change took its place")
 
+// A Failure is a router's fault in an Apply.
+type Failure struct {
+	Router netip.Addr
+	what   string
+}
+
+func (f *Failure) Error() string { return f.Router.String() + " " + f.what }
+
 // A Rule is one entry of one router's table.
 type Rule struct {
 	At       netip.Addr // as Net.Router gives it
@@ -247,7 +255,7 @@ func (c *change) report(err error) {
 // awaits returns an error if the change is waiting for a router.
 func (c *change) awaits(router netip.Addr, which string) error {
 	if slices.Contains(c.waiting, router) {
-		return fmt.Errorf("%s %s", router, which)
+		return &Failure{router, which}
 	}
 	return nil
 }
@@ -266,7 +274,7 @@ func (f *Fabric) failChanges(check func(*change) error) {
 func (f *Fabric) refused(e *entry, fault openflow.Fault) {
 	f.delete(e) // the rule that it was to replace
 	if c := e.program.change; c != nil && c.wanted[e.slot] {
-		c.end(fmt.Errorf("%s refuses a rule: %w", e.At, fault))
+		c.end(&Failure{e.At, "refuses a rule: " + fault.Error()})
 	} else {
 		e.tell(false)
 	}

@@ -40,11 +40,15 @@ type Way struct {
 	Steered             bool
 	// Steps holds each link that the packets may cross. The first one starts at the source.
 	Steps []mesh.Step
+	// Copied says that the way is a tree, in which each step carries all the packets.
+	Copied bool
 
 	// Src and Dst are addresses that its packets may have, for a probe. With none, it is not probed.
 	Src, Dst netip.Addr
 	// Hops is set if its rules look at more than the addresses, so that a probe needs rules of its own.
 	Hops []mesh.Hop
+	// Probed holds the steps that a probe takes, if those are not all.
+	Probed []mesh.Step
 }
 
 // A Gauge measures a stream by the counters of one rule at a time.
@@ -62,6 +66,7 @@ type Gauge struct {
 	since   time.Time
 	closed  bool
 	links   [][2]netip.Addr // that it crossed last
+	copied  bool
 
 	poller   *poller // nil without a rule
 	cookie   uint64
@@ -150,7 +155,10 @@ func (g *Gauge) setRate(rate float64) {
 	}
 }
 
-func (g *Gauge) locate() { g.links = addressed(g.monitor.net.View(), g.Stream.Way().Steps) }
+func (g *Gauge) locate() {
+	way := g.Stream.Way()
+	g.links, g.copied = addressed(g.monitor.net.View(), way.Steps), way.Copied
+}
 
 func addressed(v *mesh.View, steps []mesh.Step) [][2]netip.Addr {
 	links := make([][2]netip.Addr, len(steps))
@@ -171,7 +179,7 @@ func (g *Gauge) read(age time.Duration, bytes uint64) {
 			g.locate()
 		}
 		g.total += bytes - g.counter
-		for i, share := range shares(g.links) {
+		for i, share := range shares(g.links, g.copied) {
 			m.carried[g.links[i]] += uint64(share * float64(bytes-g.counter))
 		}
 	}
@@ -221,7 +229,10 @@ func (c Config) adapt(interval time.Duration, byteRate float64) time.Duration {
 
 // shares returns the part of a stream to expect on each of its links. Where OLSR has a tie, each
 // branch is as likely as another.
-func shares[N comparable](links [][2]N) []float64 {
+func shares[N comparable](links [][2]N, copied bool) []float64 {
+	if copied {
+		return slices.Repeat([]float64{1}, len(links))
+	}
 	result, open := make([]float64, len(links)), make([]bool, len(links))
 	var share func(int) float64
 	share = func(i int) float64 {

@@ -48,7 +48,7 @@ func TestShares(t *testing.T) {
 		"a tie in one": {[][2]int{{0, 1}, {1, 3}, {1, 4}, {0, 2}}, []float64{.5, .25, .25, .5}},
 		"a loop":       {[][2]int{{0, 1}, {1, 2}, {2, 1}}, []float64{1, 1, 0}},
 	} {
-		if got := shares(tc.links); !slices.Equal(got, tc.want) {
+		if got := shares(tc.links, false); !slices.Equal(got, tc.want) {
 			t.Errorf("%s: %v", name, got)
 		}
 	}

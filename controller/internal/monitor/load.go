@@ -90,7 +90,7 @@ func (l *Load) add(c *Carried, sign int) {
 	for medium, part := range c.most {
 		l.most[medium] += float64(sign) * part
 	}
-	for i, share := range shares(pairs) {
+	for i, share := range shares(pairs, c.Way.Copied) {
 		link := l.link(c.Way.Steps[i])
 		link.rate += float64(sign) * share * c.Gauge.rate
 		if link.flows += sign; link.capacity == 0 {

@@ -82,6 +82,9 @@ func (p *Prober) Tick(now time.Time) {
 
 func (p *Prober) start(g *monitor.Gauge, way monitor.Way) bool {
 	f := p.fabric
+	if len(way.Probed) > 0 {
+		way.Steps = way.Probed
+	}
 	hybrid := slices.DeleteFunc(certain(way.Steps), func(n mesh.Node) bool { return !f.View().Steerable(n) })
 	if len(hybrid) < 2 {
 		return false
