@@ -57,7 +57,7 @@ type Request struct {
 // State is how a request stands.
 type State string
 
-// The states. All but Active and Ended come with a Why.
+// The states. Why explains all but Ended, and Active if there is a catch.
 const (
 	Scheduled State = "scheduled" // its start is still to come
 	Pending   State = "pending"   // the routers have yet to confirm its rules

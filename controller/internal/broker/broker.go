@@ -1,0 +1,152 @@
+// Package broker carries out flow requests and the policy of priorities. It is an island.App:
+// time is an argument, and nothing here does I/O or is safe for concurrent use.
+package broker
+
+import (
+	"cmp"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/sirupsen/logrus"
+
+	"o2o/controller/api"
+	"o2o/controller/internal/fabric"
+	"o2o/controller/internal/island"
+	"o2o/controller/internal/mesh"
+	"o2o/controller/internal/steer"
+	"o2o/ovs/openflow"
+	"o2o/request"
+)
+
+// reviewBudget is for how many receivers a tick looks for better ways. Repairs do not wait for it.
+const reviewBudget = 32
+
+// Config holds the broker's limits, and its links to the rest of the controller.
+type Config struct {
+	MaxRequests, MaxPerRouter int
+	// Idle is how long the rules of a request for the Internet last without traffic.
+	Idle time.Duration
+	// IsController reports whether routers reach this controller at an address.
+	IsController func(netip.Addr) bool
+	// OnCall gets the calls that are well-formed and within their router's rate. It must not wait.
+	OnCall func(router netip.Addr, xid uint32, c request.Call)
+}
+
+// Broker holds the requests.
+type Broker struct {
+	cfg    Config
+	fabric *fabric.Fabric
+	core   *steer.Core
+	log    logrus.FieldLogger
+
+	policy  api.PriorityPolicy
+	lastID  uint64
+	jobs    []*job // by id
+	ghosts  []ghost
+	view    *mesh.View
+	routers map[netip.Addr]*router
+}
+
+// New adds a broker with no requests to an island.
+func New(cfg Config, i *island.Island, log logrus.FieldLogger) *Broker {
+	b := &Broker{cfg: cfg, fabric: i.Fabric, core: i.Core, log: log, policy: api.MFMP, routers: map[netip.Addr]*router{}}
+	i.Add(b)
+	return b
+}
+
+func (b *Broker) now() time.Time { return b.fabric.Now }
+
+// Tick does what is due.
+func (b *Broker) Tick(now time.Time) {
+	b.ghosts = slices.DeleteFunc(b.ghosts, func(g ghost) bool { return now.After(g.until) })
+	b.forgetRouters()
+	b.end(func(j *job) bool { return j.over(now) }, "request expired")
+	b.repair()
+	var due []*job
+	for _, j := range b.jobs {
+		if !now.Before(j.due) && !j.busy() {
+			due = append(due, j)
+		}
+	}
+	slices.SortStableFunc(due, func(a, b *job) int { return a.due.Compare(b.due) })
+	for budget := reviewBudget; budget > 0 && len(due) > 0; due = due[1:] {
+		budget -= len(due[0].Receivers)
+		due[0].review()
+	}
+}
+
+// repair reviews at once the requests that a change of the mesh may have hurt, and the others soon.
+func (b *Broker) repair() {
+	v := b.fabric.View()
+	changed := v != b.view
+	b.view = v
+	for _, j := range b.jobs {
+		if j.lost || changed && j.hurt(v) {
+			j.review()
+		} else if changed && j.due.After(b.now()) {
+			j.due = b.now()
+		}
+	}
+}
+
+// Handle takes a router's message.
+func (b *Broker) Handle(_ time.Time, from netip.Addr, xid uint32, m openflow.Message) {
+	switch m := m.(type) {
+	case openflow.Neighbours:
+		if len(b.jobs) > 0 {
+			b.repair()
+		}
+	case openflow.Extras:
+		b.greet(from)
+	case openflow.PortStatus:
+		b.router(from).asked = time.Time{}
+	case openflow.Multipart:
+		if xid == xidPorts && m.Reply && m.Topic == openflow.TopicPortDesc {
+			b.takePorts(from, m)
+		}
+	case openflow.Error:
+		if xid == xidQueues {
+			b.queuesRefused(from, m.Fault)
+		}
+	case openflow.Call:
+		b.takeCall(from, xid, m)
+	}
+}
+
+func (b *Broker) find(id uint64) *job {
+	if i, found := slices.BinarySearchFunc(b.jobs, id, func(j *job, id uint64) int { return cmp.Compare(j.ID, id) }); found {
+		return b.jobs[i]
+	}
+	return nil
+}
+
+func (b *Broker) end(over func(*job) bool, event string) {
+	b.jobs = slices.DeleteFunc(b.jobs, func(j *job) bool {
+		if !over(j) {
+			return false
+		}
+		j.close()
+		j.log().Info(event)
+		return true
+	})
+}
+
+// List returns the requests that a router may see, oldest first. The zero Addr stands for the operator, here and elsewhere.
+func (b *Broker) List(by netip.Addr) []request.Request {
+	list := []request.Request{}
+	for _, j := range b.jobs {
+		if b.allows(by, j.Record) {
+			list = append(list, j.show())
+		}
+	}
+	return list
+}
+
+// Show returns a request, and a channel that is closed once it is no longer pending. It reports false if there is no such request.
+func (b *Broker) Show(id uint64) (r request.Request, settled <-chan struct{}, ok bool) {
+	if j := b.find(id); j != nil {
+		return j.show(), j.settled, true
+	}
+	return r, nil, false
+}
