@@ -9,11 +9,11 @@ import (
 func TestAccount(t *testing.T) {
 	const ms = time.Millisecond
 	start := time.Now()
-	at := func(millis time.Duration) time.Time { return start.Add(millis * ms) }
+	at := func(millis int) time.Time { return start.Add(time.Duration(millis) * ms) }
 	sent := []time.Time{at(0), at(100), at(200), at(300), at(400)}
 	heard := []datagram{{0, at(10)}, {2, at(220)}, {1, at(230)}, {2, at(240)}, {99, at(250)}, {4, at(700)}}
 	for _, c := range []struct {
-		from, to time.Duration
+		from, to int
 		want     Delivery
 	}{
 		{0, 1000, Delivery{

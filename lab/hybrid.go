@@ -116,6 +116,7 @@ func quote(s string) string { return "'" + strings.ReplaceAll(s, "'", `'\''`) + 
 // The agent reads it when it next starts.
 func (n *Node) Configure(options map[string]string) error {
 	all := map[string]string{"datapath": n.lab.topology.Datapath, "ovs_rundir": n.Dir, "socket": n.file("o2o.sock")}
+	all["battery"] = "none" // or every router would report that of the laptop that runs the lab
 	for _, layer := range []map[string]string{n.lab.topology.Options, n.Options, options} {
 		maps.Copy(all, layer)
 	}

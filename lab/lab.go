@@ -91,6 +91,9 @@ func (l *Lab) build() error {
 	if err := l.buildMedium(); err != nil {
 		return err
 	}
+	if err := l.shareAirtime(); err != nil {
+		return err
+	}
 	if err := l.createDatabases(); err != nil {
 		return err
 	}

@@ -20,7 +20,7 @@ func (n *Node) RecreateRadio(radio int, mac net.HardwareAddr, gone func() error)
 	m.mu.Lock()
 	shaped := m.shaped[p]
 	m.mu.Unlock()
-	if shaped {
+	if shaped || n.Radios[radio].Airtime > 0 {
 		return fmt.Errorf("%s: a new radio %d would lose the rates of its links", n.Name, radio)
 	}
 	remove := []string{"ip", "link", "delete", n.device(radio)}

@@ -161,6 +161,7 @@ func (r *resolver) radios(n *NodeSpec, index int, path string) {
 		}
 		r.claim(radio.Address.Addr(), n.Name, path+".address")
 		r.require(n.Kind == Hybrid || radio.AgentRate == 0, path+".agent_rate", "only a hybrid node runs the agent")
+		r.accept(radio.Airtime.check(), path+".airtime")
 		r.accept(radio.AgentRate.check(), path+".agent_rate")
 	}
 }

@@ -91,6 +91,8 @@ type Radio struct {
 	Channel string `yaml:"channel"`
 	// Address defaults to 10.C.0.N/16 for the Nth node (from 1) on channel C (from 0).
 	Address netip.Prefix `yaml:"address"`
+	// Airtime is what the radio can send and receive in all, over all its links. Zero is no limit.
+	Airtime Rate `yaml:"airtime"`
 	// AgentRate is the option rate in the radio's section of a hybrid node's config.
 	AgentRate Rate `yaml:"agent_rate"`
 }
