@@ -34,10 +34,10 @@ func (how Import) topology(m mesh) (Topology, error) {
 	if err != nil {
 		return Topology{}, err
 	}
-	name := cmp.Or(how.Controller, t.centre())
+	name := cmp.Or(how.Controller, t.Centre())
 	at := slices.IndexFunc(m.routers, func(r meshRouter) bool { return r.name == name })
 	if at < 0 {
-		return Topology{}, fmt.Errorf("there is no router %q for the controller; the most central one is %s", name, t.centre())
+		return Topology{}, fmt.Errorf("there is no router %q for the controller; the most central one is %s", name, t.Centre())
 	}
 	// The caller can then tell which router it is, also if the lab gave out the addresses.
 	t.Nodes[at].Radios = []Radio{{Address: resolved.Nodes[at].Radios[0].Address}}
@@ -134,8 +134,8 @@ func (t Topology) Partitions() (parts [][]int) {
 	return parts
 }
 
-// centre names the router of the largest partition that is fewest hops from the others.
-func (t Topology) centre() (name string) {
+// Centre names the router of the largest partition that is fewest hops from the others.
+func (t Topology) Centre() (name string) {
 	neighbours, least := t.neighbours(), math.MaxInt
 	for _, i := range t.Partitions()[0] {
 		if _, hops := reach(neighbours, i); hops < least {

@@ -21,7 +21,7 @@ const (
 	maxArrivals = 5_000_000
 )
 
-// A Stream is a TCP connection from a node to the Internet node, which notes when its bytes arrive.
+// A Stream is a TCP connection from a node to another, which notes when its bytes arrive.
 type Stream struct {
 	// Server is its destination.
 	Server netip.Addr
@@ -49,8 +49,15 @@ func (n *Node) Dial(server netip.Addr) (*Stream, error) {
 	if internet < 0 {
 		return nil, errors.New("the lab has no Internet node")
 	}
+	return n.dial(n.lab.Nodes[internet], server)
+}
+
+// DialNode is Dial for the address of any node.
+func (n *Node) DialNode(to *Node) (*Stream, error) { return n.dial(to, to.Addr()) }
+
+func (n *Node) dial(to *Node, server netip.Addr) (*Stream, error) {
 	var listener *net.TCPListener
-	if err := n.lab.Nodes[internet].Do(func() (err error) {
+	if err := to.Do(func() (err error) {
 		listener, err = net.ListenTCP("tcp4", &net.TCPAddr{IP: server.AsSlice()})
 		return err
 	}); err != nil {
@@ -177,6 +184,24 @@ func (s *Stream) LongestGap(from, to time.Time) (gap time.Duration) {
 		gap, from = max(gap, a.at.Sub(from)), a.at
 	}
 	return max(gap, to.Sub(from))
+}
+
+// TCPCounts is what the sender's kernel has counted on a stream so far.
+type TCPCounts struct{ Segments, Retransmitted int }
+
+// Counts asks the kernel about a stream that is still open.
+func (s *Stream) Counts() (TCPCounts, error) {
+	raw, err := s.sender.(*net.TCPConn).SyscallConn()
+	if err != nil {
+		return TCPCounts{}, err
+	}
+	var info *unix.TCPInfo
+	var infoErr error
+	err = raw.Control(func(fd uintptr) { info, infoErr = unix.GetsockoptTCPInfo(int(fd), unix.IPPROTO_TCP, unix.TCP_INFO) })
+	if err := errors.Join(err, infoErr); err != nil {
+		return TCPCounts{}, err
+	}
+	return TCPCounts{int(info.Data_segs_out), int(info.Total_retrans)}, nil
 }
 
 // Close ends the stream at once. Its figures can still be read.

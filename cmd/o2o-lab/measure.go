@@ -6,11 +6,13 @@ import (
 	"fmt"
 	"math"
 	"os"
+	"slices"
 
 	"github.com/urfave/cli/v2"
 
 	"o2o/lab/bench"
 	"o2o/lab/scenario"
+	"o2o/lab/share"
 )
 
 func measureCommands() []*cli.Command {
@@ -19,34 +21,61 @@ func measureCommands() []*cli.Command {
 		{
 			Name: "run", ArgsUsage: "SCENARIO", Usage: "play a scenario; exit 0 only if its checks hold",
 			Description: "Scenarios:\n" + scenario.List(), Category: category, Before: arguments(1, 1), Action: run,
-			Flags: []cli.Flag{
+			Flags: append([]cli.Flag{
 				&cli.BoolFlag{Name: "json", Usage: "print the report as JSON, and progress to standard error"},
 				&cli.StringFlag{Name: "svg", Usage: "write a plot of goodput over time to `FILE`; for the gateway and controller scenarios"},
 				olsrdFlag(),
-				&cli.Uint64Flag{Name: "seed", Value: scenario.ChaosSeed, Usage: "`NUMBER` from which chaos draws its mesh and its faults"},
+				&cli.Uint64Flag{Name: "seed", Value: scenario.ChaosSeed, Usage: "`NUMBER` from which chaos and hybrid-share draw their meshes and what happens in them"},
 				&cli.IntFlag{Name: "faults", Value: scenario.ChaosFaults, Usage: "`NUMBER` of faults that chaos plays"},
-			},
+			}, shareFlags()...),
 		},
 		{
 			Name: "bench", ArgsUsage: "[NAME...]", Usage: "measure the agent and the controller against their targets; exit 0 only if all are met",
 			Description: "Benchmarks (default: all):\n" + bench.List(), Category: category, Before: arguments(0, math.MaxInt),
-			Flags: []cli.Flag{
+			Flags: append([]cli.Flag{
 				&cli.StringFlag{Name: "data", Usage: "`FOLDER` with leipzig.json and ninux-roma.netjson.json"},
-			},
+				&cli.Uint64Flag{Name: "seed", Value: share.Full().Seed, Usage: "hybrid-share: `NUMBER` from which it draws meshes, flows and walks"},
+			}, shareFlags()...),
 			Action: func(c *cli.Context) error {
+				plan := sharePlan(c)
+				if err := plan.Check(); err != nil {
+					return err
+				}
 				programs, err := enterSandbox(c)
 				if err != nil {
 					return err
 				}
-				return bench.Run(os.Stdout, bench.Options{Programs: programs, Data: c.String("data")}, c.Args().Slice())
+				return bench.Run(os.Stdout, bench.Options{Programs: programs, Data: c.String("data"), Share: &plan}, c.Args().Slice())
 			},
 		},
 	}
 }
 
+func shareFlags() []cli.Flag {
+	full := share.Full()
+	return []cli.Flag{
+		&cli.IntSliceFlag{Name: "routers", Value: cli.NewIntSlice(full.Routers...), Usage: "hybrid-share: the sizes of mesh, as a `LIST` with commas"},
+		&cli.IntSliceFlag{Name: "shares", Value: cli.NewIntSlice(full.Percents...), Usage: "hybrid-share: the percentages of hybrid routers, as a `LIST`"},
+		&cli.IntFlag{Name: "trials", Value: full.Trials, Usage: "hybrid-share: `NUMBER` of trials in each cell"},
+		&cli.DurationFlag{Name: "span", Value: full.Span, Usage: "hybrid-share: the `TIME` that a trial lasts"},
+		&cli.StringFlag{Name: "out", Usage: "hybrid-share: write the table, the samples and the plots to `FOLDER`"},
+	}
+}
+
+func sharePlan(c *cli.Context) share.Plan {
+	return share.Plan{
+		Routers: c.IntSlice("routers"), Percents: c.IntSlice("shares"),
+		Trials: c.Int("trials"), Span: c.Duration("span"), Seed: c.Uint64("seed"), Out: c.String("out"),
+	}
+}
+
 func run(c *cli.Context) error {
 	s, err := scenario.Find(c.Args().First())
-	if err == nil && (c.IsSet("seed") || c.IsSet("faults")) {
+	planned := c.Args().First() == "hybrid-share" || slices.ContainsFunc(shareFlags(), func(f cli.Flag) bool { return c.IsSet(f.Names()[0]) })
+	if err == nil && planned {
+		s, err = s.Planned(sharePlan(c))
+	}
+	if err == nil && (c.IsSet("seed") && !planned || c.IsSet("faults")) {
 		s, err = s.Seeded(c.Uint64("seed"), c.Int("faults"))
 	}
 	if err != nil {

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"o2o/lab"
+	"o2o/lab/share"
 )
 
 // The agent's defaults, which the benchmarks leave as they are.
@@ -27,6 +28,8 @@ type Options struct {
 	Programs lab.Programs
 	// Data is the folder with the topologies of real meshes.
 	Data string
+	// Share is the part of hybrid-share to run; nil for all.
+	Share *share.Plan
 }
 
 type benchmark struct {

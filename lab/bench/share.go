@@ -1,3 +1,27 @@
 package bench
 
-func shareBenchmarks() []benchmark { return nil }
+import (
+	"fmt"
+	"os"
+
+	"o2o/lab/share"
+)
+
+func shareBenchmarks() []benchmark {
+	return []benchmark{{"hybrid-share", "UDP across 50 to 250 routers, 10 to 50% of them hybrid, beside OLSR alone; half an hour", hybridShare}}
+}
+
+// hybridShare holds the mean of each cell to that of OLSR alone, give or take the spread.
+func hybridShare(o Options) (figures []figure, err error) {
+	plan := share.Full()
+	if o.Share != nil {
+		plan = *o.Share
+	}
+	results, err := share.Run(plan, o.Programs, os.Stderr)
+	for _, c := range results.Comparisons() {
+		figures = append(figures, figure{
+			name: fmt.Sprintf("%s: %s", c.Cell, c.Metric), unit: c.Unit, target: c.Limit, floor: c.Floor, samples: []float64{c.Value},
+		})
+	}
+	return figures, err
+}

@@ -1,0 +1,228 @@
+package share
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+	"os"
+	"strings"
+	"syscall"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"o2o/controller/api"
+	"o2o/internal/bitrate"
+	"o2o/lab"
+)
+
+const (
+	// patience allows for hundreds of routers on a small machine.
+	patience = 90 * time.Second
+	// settle lets OLSR's next round of TCs through once every router has all routes, so that they are the shortest.
+	settle = 5 * time.Second
+	// drain is how long a trial's last datagram is waited for.
+	drain = 500 * time.Millisecond
+	port  = 5001
+)
+
+// A Sample is what one trial measured.
+type Sample struct {
+	Throughput float64 `json:"throughput"` // of all flows, in Mbit/s of Ethernet frames
+	Loss       float64 `json:"loss"`       // in percent
+	Delay      float64 `json:"delay"`      // the mean of all datagrams that arrived, in ms
+	// Settled is the throughput of what was sent in the second half of the trial.
+	Settled float64 `json:"settled"`
+	// Bytes that a router sent in a second, as a mean over all routers.
+	OLSR     float64 `json:"olsr"`
+	OpenFlow float64 `json:"openflow"`
+	ARP      float64 `json:"arp"`
+	// CPU is the percentage of the whole machine's time in use.
+	CPU float64 `json:"cpu"`
+	// Detours counts the controller's moves of flows off congested links.
+	Detours float64 `json:"detours"`
+	// Connected is the percentage of agents that have the controller at the end.
+	Connected float64 `json:"connected"`
+}
+
+// mesh is one lab, which serves for all trials at one size and share.
+type mesh struct {
+	*lab.Lab
+	plan       Plan
+	world      *world
+	agents     int
+	controller lab.Controller // if there are agents
+}
+
+// measure builds a mesh and plays its static trials, and then the mobile ones, which carry one walk on.
+// It hands over each cell that it completes.
+func measure(p Plan, programs lab.Programs, routers, percent int, done func(Cell)) (err error) {
+	m := &mesh{plan: p}
+	if m.world, err = newWorld(routers, p.Seed); err != nil {
+		return err
+	}
+	topology := m.world.topology(percent)
+	if m.Lab, err = lab.Start(topology, programs); err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, m.close()) }()
+	if err := m.prepare(topology.ControllerNode()); err != nil {
+		return err
+	}
+	for _, mobile := range []bool{false, true} {
+		cell := Cell{Routers: routers, Percent: percent, Mobile: mobile}
+		for i := range p.Trials {
+			if mobile {
+				i += p.Trials
+			}
+			sample, err := m.trial(i, mobile)
+			if err != nil {
+				return err
+			}
+			cell.Samples = append(cell.Samples, sample)
+		}
+		done(cell)
+	}
+	return nil
+}
+
+func (m *mesh) prepare(centre string) (err error) {
+	if err := m.WaitReady(patience); err != nil {
+		return err
+	}
+	routed := time.Now()
+	for _, n := range m.Nodes {
+		if n.Kind == lab.Hybrid {
+			m.agents++
+		}
+	}
+	if m.agents > 0 {
+		if m.controller, err = m.Node(centre).StartController("link_capacity: " + bitrate.Rate(radioRate).String()); err != nil {
+			return err
+		}
+		if err := m.controller.WaitStatus(patience, "the controller to see the whole mesh", func(s api.Status) bool {
+			return s.Connected == m.agents && s.Nodes == len(m.world.at)
+		}); err != nil {
+			return err
+		}
+	}
+	time.Sleep(time.Until(routed.Add(settle)))
+	return nil
+}
+
+func (m *mesh) close() error {
+	// Routers that see the others go one by one would keep the machine too busy to end them in time.
+	for _, n := range m.Nodes {
+		if n.Routing != nil {
+			_ = n.Routing.Signal(syscall.SIGKILL) // Close waits for it
+		}
+	}
+	return m.Close()
+}
+
+func (m *mesh) status() (api.Status, error) {
+	if m.agents == 0 {
+		return api.Status{}, nil
+	}
+	return lab.Get[api.Status](m.controller, "status")
+}
+
+// trial starts new flows, and accounts for every datagram from their first on.
+func (m *mesh) trial(number int, mobile bool) (s Sample, err error) {
+	before, err := m.status()
+	if err != nil {
+		return s, err
+	}
+	cpuBefore, err := readCPU()
+	if err != nil {
+		return s, err
+	}
+	const interval = frameSize * 8 * time.Second / time.Duration(flowRate)
+	var senders [flows]*lab.Sender
+	var receivers [flows]*lab.Receiver
+	began := time.Now()
+	for i, pair := range pairs(m.plan.Seed, number) {
+		to := netip.AddrPortFrom(m.Node(pair[1]).Addr(), port)
+		if receivers[i], err = m.Node(pair[1]).ListenUDP(to); err != nil {
+			return s, err
+		}
+		defer receivers[i].Close()
+		time.Sleep(time.Until(began.Add(time.Duration(i) * interval / flows))) // or all would send in bursts together
+		if senders[i], err = m.Node(pair[0]).SendUDP(lab.CBR{To: to, Rate: flowRate, Size: frameSize, Count: int(m.plan.Span / interval)}); err != nil {
+			return s, err
+		}
+		defer senders[i].Stop()
+	}
+	var overhead lab.Overhead
+	var meanwhile errgroup.Group
+	meanwhile.Go(func() (err error) {
+		overhead, err = m.MeasureOverhead(m.plan.Span)
+		return err
+	})
+	if mobile {
+		meanwhile.Go(func() error { return m.walk(began) })
+	}
+	for _, sender := range senders {
+		sender.Wait()
+	}
+	cpu, cpuErr := readCPU()
+	time.Sleep(drain)
+	var whole, late []lab.Delivery
+	for i, r := range receivers {
+		whole = append(whole, r.Between(senders[i], began, time.Now()))
+		late = append(late, r.Between(senders[i], began.Add(m.plan.Span/2), time.Now()))
+	}
+	after, err := m.status()
+	if err := errors.Join(err, cpuErr, meanwhile.Wait()); err != nil {
+		return s, err
+	}
+	s = sum(whole)
+	s.Settled = sum(late).Throughput
+	routers := float64(len(m.world.at))
+	s.OLSR, s.OpenFlow, s.ARP = overhead.OLSR/routers, overhead.OpenFlow/routers, overhead.ARP/routers
+	s.CPU = 100 * (cpu.busy - cpuBefore.busy) / (cpu.all - cpuBefore.all)
+	s.Detours = float64(after.Counters.Detours - before.Counters.Detours)
+	s.Connected = 100 * float64(after.Connected) / float64(max(m.agents, 1))
+	return s, nil
+}
+
+// walk moves the routers once a second for the span of a trial.
+func (m *mesh) walk(began time.Time) error {
+	for at := time.Duration(0); at < m.plan.Span; at += time.Second {
+		time.Sleep(time.Until(began.Add(at)))
+		if err := m.SetLinks(m.world.step()...); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// sum fills in the figures of the flows.
+func sum(deliveries []lab.Delivery) Sample {
+	var sent, arrived float64
+	var delay time.Duration
+	for _, d := range deliveries {
+		sent, arrived = sent+float64(d.Sent), arrived+float64(d.Sent-d.Lost)
+		for _, one := range d.Delays {
+			delay += one
+		}
+	}
+	offered := float64(len(deliveries)) * float64(flowRate) / float64(lab.Mbit)
+	return Sample{Throughput: offered * arrived / max(sent, 1), Loss: 100 * (1 - arrived/max(sent, 1)), Delay: 1000 * delay.Seconds() / max(arrived, 1)}
+}
+
+// cpuTime is the time of all cores so far, in ticks.
+type cpuTime struct{ busy, all float64 }
+
+func readCPU() (cpuTime, error) {
+	text, err := os.ReadFile("/proc/stat")
+	if err != nil {
+		return cpuTime{}, err
+	}
+	var user, nice, system, idle, waiting, irq, softIRQ, stolen float64
+	if _, err := fmt.Sscan(strings.TrimPrefix(string(text), "cpu"), &user, &nice, &system, &idle, &waiting, &irq, &softIRQ, &stolen); err != nil {
+		return cpuTime{}, fmt.Errorf("/proc/stat: %w", err)
+	}
+	busy := user + nice + system + irq + softIRQ + stolen
+	return cpuTime{busy, busy + idle + waiting}, nil
+}
