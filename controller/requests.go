@@ -45,13 +45,14 @@ type requestService struct {
 	file   store.File[broker.Book]
 	// jobs and changes are taken by run. A change, once begun, is carried through even if its client hangs up.
 	jobs, changes chan func(context.Context)
+	stale         chan struct{}
 	working       int // calls of routers; belongs to the loop
 }
 
 func (c *Controller) addRequestService() error {
 	s := &requestService{
 		c: c, file: store.File[broker.Book]{Path: c.dataFile("requests.json")},
-		jobs: make(chan func(context.Context), maxCalls), changes: make(chan func(context.Context)),
+		jobs: make(chan func(context.Context), maxCalls), changes: make(chan func(context.Context)), stale: make(chan struct{}, 1),
 	}
 	book, err := s.file.Load()
 	if err != nil {
@@ -63,6 +64,12 @@ func (c *Controller) addRequestService() error {
 	limits := cmp.Or(c.cfg.Requests, defaultRequestConfig())
 	s.broker = broker.New(broker.Config{
 		MaxRequests: limits.Max, MaxPerRouter: limits.MaxPerRouter, Idle: c.cfg.Idle, IsController: s.isController, OnCall: s.onCall,
+		OnStale: func() {
+			select {
+			case s.stale <- struct{}{}:
+			default:
+			}
+		},
 	}, c.island, c.log)
 	s.broker.Adopt(book)
 	c.routes, c.tasks = append(c.routes, api.BrokerRoutes(desk{s, netip.Addr{}})...), append(c.tasks, s.run)
@@ -78,6 +85,12 @@ func (s *requestService) run(ctx context.Context) error {
 			jobs.Go(func() { job(ctx) })
 		case change := <-s.changes:
 			change(ctx)
+		case <-s.stale:
+			if book, stopped := call(ctx, s.c, s.broker.Book); stopped == nil {
+				if err := s.file.Save(book); err != nil {
+					s.c.log.WithError(err).Warn("a restart may move a request's connections to another gateway")
+				}
+			}
 		case <-ctx.Done():
 			return nil
 		}

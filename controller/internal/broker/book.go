@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"o2o/controller/api"
+	"o2o/controller/internal/steer"
 	"o2o/request"
 )
 
@@ -26,6 +27,8 @@ type Record struct {
 	ID uint64 `json:"id"`
 	request.Spec
 	By netip.Addr `json:"by,omitzero"`
+	// Gateway is the one that a request for the Internet last had. Its rules hide its connections from the next controller.
+	Gateway netip.Addr `json:"gateway,omitzero"`
 }
 
 func (r Record) over(now time.Time) bool { return r.Duration != 0 && !now.Before(r.End()) }
@@ -54,7 +57,8 @@ func (k Book) Check() error {
 
 func checkSpec(s request.Spec) error { return cmp.Or(s.Check(), checkChoice(s.Choice)) }
 
-func (b *Broker) book() Book {
+// Book proposes no change.
+func (b *Broker) Book() Book {
 	k := Book{Policy: b.policy, LastID: b.lastID, Requests: []Record{}}
 	for _, j := range b.jobs {
 		k.Requests = append(k.Requests, j.Record)
@@ -72,6 +76,10 @@ func (b *Broker) Adopt(k Book) {
 	b.end(func(j *job) bool { return !wanted[j.ID] }, "request removed")
 	for _, r := range k.Requests {
 		if r.ID > b.lastID && !r.over(b.now()) {
+			if r.Gateway.IsValid() {
+				pair := steer.Key{Src: r.Source.Addr(), Dst: r.Receivers[0].Addr()}
+				b.core.Restore(b.now(), steer.Memory{Bindings: []steer.Binding{{Flow: pair, Gateway: r.Gateway, Seen: b.now()}}})
+			}
 			j := newJob(b, r)
 			b.jobs = append(b.jobs, j)
 			j.log().WithField("priority", r.Kind.Priority()).Info("request added")
@@ -86,7 +94,7 @@ func (b *Broker) WithPolicy(p api.PriorityPolicy) (Book, error) {
 	if err := checkPolicy(p); err != nil {
 		return Book{}, api.Refuse(http.StatusBadRequest, "%v", err)
 	}
-	k := b.book()
+	k := b.Book()
 	k.Policy = p
 	return k, nil
 }
@@ -100,7 +108,7 @@ func (b *Broker) Without(by netip.Addr, id uint64) (Book, request.Request, error
 	case j == nil:
 		return Book{}, request.Request{}, api.Refuse(http.StatusNotFound, "there is no request %d", id)
 	}
-	k, r := b.book(), j.show()
+	k, r := b.Book(), j.show()
 	k.Requests = slices.DeleteFunc(k.Requests, func(r Record) bool { return r.ID == id })
 	r.State, r.Why = request.Ended, ""
 	return k, r, nil
@@ -134,7 +142,7 @@ func (b *Broker) With(by netip.Addr, s request.Spec) (Book, error) {
 	if err := b.checkRoom(r); err != nil {
 		return Book{}, err
 	}
-	k := b.book()
+	k := b.Book()
 	k.LastID, k.Requests = r.ID, append(k.Requests, r)
 	return k, nil
 }

@@ -19,8 +19,9 @@ import (
 	"o2o/request"
 )
 
-// reviewBudget is for how many receivers a tick looks for better ways. Repairs do not wait for it.
-const reviewBudget = 32
+// These bound the planning of one tick, so that the routers' echoes are answered however many requests there are.
+// The unit is a path for one receiver; see job.effort.
+const repairBudget, reviewBudget = 150, 16
 
 // Config holds the broker's limits, and its links to the rest of the controller.
 type Config struct {
@@ -31,6 +32,8 @@ type Config struct {
 	IsController func(netip.Addr) bool
 	// OnCall gets the calls that are well-formed and within their router's rate. It must not wait.
 	OnCall func(router netip.Addr, xid uint32, c request.Call)
+	// OnStale hears that the Book has changed by itself, and should be saved. It must not wait.
+	OnStale func()
 }
 
 // Broker holds the requests.
@@ -46,6 +49,8 @@ type Broker struct {
 	ghosts  []ghost
 	view    *mesh.View
 	routers map[netip.Addr]*router
+
+	repairs, reviews int // what is left of the budgets
 }
 
 // New adds a broker with no requests to an island.
@@ -62,31 +67,36 @@ func (b *Broker) Tick(now time.Time) {
 	b.ghosts = slices.DeleteFunc(b.ghosts, func(g ghost) bool { return now.After(g.until) })
 	b.forgetRouters()
 	b.end(func(j *job) bool { return j.over(now) }, "request expired")
+	b.repairs, b.reviews = min(b.repairs, 0)+repairBudget, min(b.reviews, 0)+reviewBudget
 	b.repair()
-	var due []*job
-	for _, j := range b.jobs {
-		if !now.Before(j.due) && !j.busy() {
-			due = append(due, j)
-		}
-	}
-	slices.SortStableFunc(due, func(a, b *job) int { return a.due.Compare(b.due) })
-	for budget := reviewBudget; budget > 0 && len(due) > 0; due = due[1:] {
-		budget -= len(due[0].Receivers)
-		due[0].review()
-	}
+	b.work(&b.reviews, func(j *job) bool { return !now.Before(j.due) && !j.busy() })
 }
 
 // repair reviews at once the requests that a change of the mesh may have hurt, and the others soon.
 func (b *Broker) repair() {
-	v := b.fabric.View()
-	changed := v != b.view
-	b.view = v
-	for _, j := range b.jobs {
-		if j.lost || changed && j.hurt(v) {
-			j.review()
-		} else if changed && j.due.After(b.now()) {
-			j.due = b.now()
+	if v := b.fabric.View(); v != b.view {
+		b.view = v
+		for _, j := range b.jobs {
+			if j.urgent = j.urgent || j.hurt(v); j.due.After(b.now()) {
+				j.due = b.now()
+			}
 		}
+	}
+	b.work(&b.repairs, func(j *job) bool { return j.lost || j.urgent })
+}
+
+// work reviews requests while a budget lasts, first those that have waited longest. It may overdraw it.
+func (b *Broker) work(budget *int, wants func(*job) bool) {
+	var due []*job
+	for _, j := range b.jobs {
+		if wants(j) {
+			due = append(due, j)
+		}
+	}
+	slices.SortStableFunc(due, func(a, b *job) int { return a.due.Compare(b.due) })
+	for ; *budget > 0 && len(due) > 0; due = due[1:] {
+		*budget -= due[0].effort()
+		due[0].review()
 	}
 }
 

@@ -210,6 +210,12 @@ func TestInternetTrafficKeepsItsGateway(t *testing.T) {
 	if d := r.Send(0, header(s)).Deliveries[0]; d.DSCP != 0 || r.get(id).DSCP == 0 {
 		t.Errorf("it is marked %d, and leaves with %d", r.get(id).DSCP, d.DSCP)
 	}
+	restarted := newRig(t, 2, m)
+	restarted.Now = r.Now
+	restarted.Wait(0)
+	restarted.Adopt(r.saved)
+	restarted.Wait(time.Minute)
+	restarted.goes("after a restart", id, 0, 2, 3)
 	r.SetLink(2, 3, false)
 	r.goes("after a repair", id, 0, 4, 5, 3)
 	r.Disconnect(0)

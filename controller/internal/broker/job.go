@@ -33,6 +33,7 @@ type job struct {
 	settled chan struct{} // closed unless it is pending
 	logged  string
 	due     time.Time
+	urgent  bool // its course may be hurt
 	lost    bool // a rule is gone, or did not get there
 
 	program *fabric.Program // nil before its start
@@ -67,6 +68,14 @@ func (j *job) log() logrus.FieldLogger {
 }
 
 func (j *job) busy() bool { return j.program != nil && j.program.Busy() }
+
+// effort is about how many paths could be planned in the time of its review.
+func (j *job) effort() int {
+	if j.multicast() {
+		return 3 * len(j.Receivers)
+	}
+	return 1
+}
 
 func (j *job) show() request.Request {
 	r := request.Request{
@@ -120,11 +129,11 @@ func (j *job) close() {
 func (j *job) review() {
 	b := j.broker
 	repair := j.lost
-	j.due, j.lost = b.now().Add(reviewEvery), false
+	j.due, j.lost, j.urgent = b.now().Add(reviewEvery), false, false
 	others := &traffic{job: j}
 	defer others.restore()
 	switch {
-	case b.now().Before(j.Start):
+	case j.program == nil && b.now().Before(j.Start): // a clock that steps back stops nothing
 		j.course = course{}
 		if p, err := j.plan(others); err == nil {
 			j.course = p.course
@@ -147,6 +156,7 @@ func (j *job) review() {
 	switch {
 	case errors.Is(err, errNotYet) && (!repair || j.rules == nil):
 		j.due = b.now().Add(retryAfter)
+		j.become(request.Pending, err.Error())
 	case err != nil:
 		j.withdraw(err)
 	case !p.same || repair:
@@ -177,6 +187,10 @@ func (j *job) apply(p plan) {
 	b := j.broker
 	if !slices.Equal(p.course.links, j.course.links) {
 		j.noteMove(p.gains)
+	}
+	if p.course.gateway != j.Gateway {
+		j.Gateway = p.course.gateway
+		b.cfg.OnStale()
 	}
 	if !p.same {
 		j.become(request.Pending, "the routers have yet to confirm its rules")

@@ -82,9 +82,7 @@ func TestTreesNeverDuplicate(t *testing.T) {
 			if rounds++; now.State == request.Active {
 				complete++
 			}
-			// Where legacy routers lead to the root over a dead link, nothing arrives whatever the tree.
-			blind := len(cut) > 0 && slices.Contains(legacy, from)
-			if p.Looped || slices.Max(counts) > 1 || now.State == request.Active && slices.Min(counts) == 0 && !blind ||
+			if p.Looped || slices.Max(counts) > 1 || now.State == request.Active && slices.Min(counts) == 0 ||
 				len(cut) == 0 && now.State != request.Active && !slices.Contains(legacy, from) {
 				r.Fatalf("the request is %s (%s) on %v, and the receivers got %v by %v", now.State, now.Why, now.Links, counts, p.Crossed)
 			}
@@ -162,7 +160,6 @@ func TestTreeCrossesLegacyRouters(t *testing.T) {
 func TestTreeIsRebuiltAroundABranchThatFallsBack(t *testing.T) {
 	r, s := newRig(t, 1, chains([]int{0, 1, 3}, []int{1, 4}, []int{0, 2, 3}, []int{2, 4})), udp(0, 3, 4)
 	id := r.add(s)
-	r.Wait(5 * time.Second)
 	old := meshtest.Number(r.get(id).Branches[0])
 	r.Disconnect(old)
 	if p := r.Send(0, header(s)); !slices.Equal(got(s, p), []int{1, 1}) || len(p.Crossed) != 3 || slices.Contains(p.Crossed, [2]int{0, old}) {

@@ -62,9 +62,7 @@ func (j *job) plan(others *traffic) (plan, error) {
 			return plan{}, cmp.Or(full, j.noWay(v, e, leg != nil))
 		}
 		p := plan{course: newCourse(v, leg), gains: gains}
-		if p.course.gateway = gateway; j.inbound {
-			p.course.gateway = netip.Addr{} // or its rate would count as that gateway's upload
-		}
+		p.course.gateway = gateway
 		if p.state, p.why = j.verdict(v, e, leg, full); j.program == nil {
 			return p, nil
 		}
@@ -154,7 +152,8 @@ func (j *job) toGateway(p ways.Planner, starts []mesh.Node, gateway mesh.Node) *
 	return p.Path(v.ToInternet(), starts, gateway, trusted)
 }
 
-// choose stays on the current links unless they fail, or others are safer or, after the hold, clearly cheaper.
+// choose stays on the current links unless they fail, or others are safer or clearly cheaper. A gain waits
+// for the hold, unless the rules have to change anyway.
 func (j *job) choose(p ways.Planner, find search, starts []mesh.Node) (leg *ways.Leg, gains bool) {
 	best := find(p)
 	if best == nil || j.rules == nil {
@@ -164,8 +163,12 @@ func (j *job) choose(p ways.Planner, find search, starts []mesh.Node) (leg *ways
 	if current == nil {
 		return best, false
 	}
+	fellBack := slices.ContainsFunc(j.course.steered, func(addr netip.Addr) bool {
+		n := p.View.Node(addr)
+		return n == mesh.None || !p.View.Steerable(n)
+	})
 	switch now, then := p.Score(current, starts), p.Score(best, starts); {
-	case then.Safer(now):
+	case then.Safer(now), then.Cheaper(now) && fellBack:
 		return best, false
 	case then.Cheaper(now) && j.broker.now().Sub(j.moved) >= j.hold:
 		return best, true
@@ -217,6 +220,8 @@ func (j *job) verdict(v *mesh.View, e ends, leg *ways.Leg, full error) (request.
 		}
 	}
 	switch {
+	case slices.ContainsFunc(leg.Steps, func(s mesh.Step) bool { return v.Dead(s.From, s.To) || v.Banned(s.To) }):
+		return request.Partial, fmt.Sprintf("on its way to %s, OLSR may use a link that is down or a router in quarantine", v.ID(leg.To))
 	case full != nil:
 		return request.Active, "a router is passed over: " + full.Error()
 	case !v.Steerable(leg.From):

@@ -26,6 +26,7 @@ type rig struct {
 	*broker.Broker
 	t     *testing.T
 	calls int
+	saved broker.Book
 }
 
 func newRig(t *testing.T, seed uint64, m meshtest.Mesh, legacy ...int) *rig {
@@ -38,6 +39,7 @@ func newRig(t *testing.T, seed uint64, m meshtest.Mesh, legacy ...int) *rig {
 		MaxRequests: 8, MaxPerRouter: 3, Idle: 30 * time.Second,
 		IsController: func(addr netip.Addr) bool { return addr == controller },
 		OnCall:       func(netip.Addr, uint32, request.Call) { r.calls++ },
+		OnStale:      func() { r.saved = r.Book() },
 	}, r.Island, r.Log)
 	for _, n := range all {
 		if !slices.Contains(legacy, n) {

@@ -20,9 +20,9 @@ const (
 // priority puts the more specific of two requests first. Two with the same priority never match the same packet.
 func priority(s request.Spec) uint16 {
 	transport := 0
-	for weight, set := range map[int]bool{1: s.Protocol != 0, 2: s.SourcePort != 0, 4: s.DestinationPort != 0} {
-		if set {
-			transport += weight
+	for _, named := range []bool{s.DestinationPort != 0, s.SourcePort != 0, s.Protocol != 0} {
+		if transport *= 2; named {
+			transport++
 		}
 	}
 	return uint16(fabric.PriorityRequest + (33*s.Receivers[0].Bits()+s.Source.Bits())*8 + transport)

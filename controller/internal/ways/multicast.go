@@ -44,7 +44,7 @@ func (p Planner) Tree(source mesh.Node, receivers []mesh.Node) *Leg {
 		routes = p.View.To(receivers[0])
 	}
 	trunk := First(p.View, routes, source)
-	if trunk == nil {
+	if trunk == nil || p.View.Banned(source) {
 		return nil
 	}
 	tree := p.grow(*trunk, receivers)
@@ -121,10 +121,11 @@ func (g *grower) join(r int) {
 	var forks []fork
 	for _, l := range g.trunk.All() {
 		for _, h := range slices.Backward(l.Hops) {
-			f, sure := fork{leg: l, at: h.At}, false
-			if f.cost, sure = tree.Cost(h.At); !sure || l == g.trunk && h.At != l.To || l != g.trunk && h.At == l.From {
+			cost, sure := tree.Cost(h.At)
+			if !sure || l == g.trunk && h.At != l.To || l != g.trunk && h.At == l.From {
 				continue
 			}
+			f := fork{leg: l, at: h.At, cost: cost}
 			if h.At == l.To && l != g.trunk && len(l.Onward) == 0 && h.At != end && (v.Frail(h.At) || v.Suspect(h.At)) {
 				f.idle = 1
 			}
