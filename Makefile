@@ -1,7 +1,7 @@
 VERSION  ?= $(shell cat packaging/VERSION)
 PREFIX   ?= /usr/local
 FUZZTIME ?= 10s
-DATA     ?= $(wildcard ../shared/data)
+DATA     ?=
 
 RELEASE  ?= 1
 ARCH     ?= $(shell awk '/^[a-z]/ { print $$1 }' packaging/architectures)
@@ -10,11 +10,15 @@ DIST     ?= dist
 SOURCE_DATE_EPOCH ?= $(shell git log -1 --format=%ct 2>/dev/null || echo 0)
 
 COMMANDS := $(notdir $(wildcard cmd/*))
+PAGE     := controller/internal/page
 
+# Node.js often comes from elsewhere than Debian.
+NPM_PACKAGE   := $(if $(shell command -v npm),,npm)
 LAB_PACKAGES  := openvswitch-switch openvswitch-testcontroller iproute2 nftables ethtool \
                  iputils-ping iperf3 procps util-linux
 TEST_PACKAGES := python3-os-ken babeld iputils-tracepath traceroute tcpdump \
-                 qemu-user-static busybox shellcheck patch
+                 qemu-user-static busybox shellcheck patch \
+                 $(if $(shell command -v chromium),,chromium) fonts-dejavu-core $(NPM_PACKAGE)
 VM_PACKAGES   := qemu-system-x86 iw cpio kmod
 
 # Debian leaves the lab tools out of a user's PATH, and sudo leaves out Go.
@@ -25,10 +29,15 @@ AS_ROOT   = $(if $(filter 0,$(shell id -u)),,sudo env "PATH=$(PATH)" "GOMODCACHE
 GO_TEST   = go test $(if $(AS_ROOT),-exec '$(AS_ROOT)') -p 1 -count 1
 SHELL_FILES = $(shell grep -rlE '^.!/bin/(ba)?sh' .ci scripts lab/vm packaging openwrt integration --exclude='*.go' --exclude=Makefile)
 
-.PHONY: build help deps lab-deps test vm-image test-vm bench-vm lint vet cross fuzz demo bench install ipk apk clean
+.PHONY: build programs page-libs screenshot help deps lab-deps test vm-image test-vm bench-vm lint vet cross fuzz demo bench install ipk apk clean
 .NOTPARALLEL:
 
-build: ## Build the programs into bin/
+build: page-libs programs ## Build the programs into bin/
+
+page-libs:
+	@scripts/page-libs || echo "Going on without it: the controller's page will have no map." >&2
+
+programs:
 	CGO_ENABLED=0 go build -tags urfave_cli_no_docs -ldflags '-X main.version=$(VERSION)' -o bin/ ./cmd/...
 
 help: ## List the targets
@@ -42,6 +51,7 @@ lab-deps:
 
 test: deps ## Run every test; uses sudo unless run as root
 	@packaging/patch-modules
+	@scripts/page-libs
 	$(GO_TEST) -timeout 20m ./...
 
 vm-image: deps
@@ -58,8 +68,9 @@ build/golangci-lint: tools/lint/go.mod tools/lint/go.sum
 	go build -C tools/lint -ldflags '-s -w' -o ../../$@ \
 		github.com/golangci/golangci-lint/v2/cmd/golangci-lint
 
-lint: build/golangci-lint ## Run golangci-lint and shellcheck
-	@scripts/install-deps shellcheck
+lint: build/golangci-lint ## Run golangci-lint and shellcheck, and check the page's types
+	@scripts/install-deps shellcheck $(NPM_PACKAGE)
+	cd $(PAGE) && npm ci --ignore-scripts --no-audit --no-fund --loglevel=error && node_modules/.bin/tsc
 	shellcheck $(SHELL_FILES)
 	build/golangci-lint run
 
@@ -72,14 +83,19 @@ cross: ## Check that all code compiles for 32-bit, big-endian MIPS
 fuzz: ## Run each fuzz target for FUZZTIME (10s)
 	scripts/fuzz $(FUZZTIME)
 
-demo: lab-deps build ## Run a mesh, then freeze, kill and restore its controller
+demo: lab-deps programs ## Run a mesh, then freeze, kill and restore its controller
 	$(AS_ROOT) bin/o2o-lab run demo
 
-bench: lab-deps build ## Measure fail-over times, memory and speed; DATA=FOLDER has the real meshes
+bench: lab-deps programs ## Measure fail-over times, memory and speed; DATA=FOLDER has the real meshes
+	@[ -n '$(DATA)' ] || echo "No DATA=FOLDER: leipzig and ninux are not run, and setups takes a seeded mesh. See docs/scale.md."
 	status=0; \
-	$(AS_ROOT) bin/o2o-lab bench --data '$(DATA)' || status=1; \
+	$(AS_ROOT) bin/o2o-lab bench --data '$(DATA)' --out build/hybrid-share || status=1; \
 	$(AS_ROOT) bin/o2o-lab run chaos --faults 500 || status=1; \
 	$(GO_TEST) -run '^$$' -bench . -benchmem ./... && exit $$status
+
+screenshot: deps ## Renew docs/page.png from a lab with traffic
+	@scripts/page-libs
+	$(GO_TEST) -run '^TestLab$$' ./$(PAGE) -screenshot '$(CURDIR)/docs/page.png'
 
 install: build ## Install the programs into PREFIX/bin (/usr/local), under DESTDIR
 	install -d '$(DESTDIR)$(PREFIX)/bin'
@@ -99,4 +115,4 @@ ipk apk:
 	cd '$(DIST)'; sha256sum o2o_*.?pk >SHA256SUMS
 
 clean: ## Remove everything that was built
-	rm -rf bin build dist
+	rm -rf bin build dist $(PAGE)/node_modules $(PAGE)/static/lib
