@@ -63,6 +63,7 @@ func keepCommands() []*cli.Command {
 				}
 				return k.Exec(c.Args().First(), command)
 			}),
+		pageCommand(),
 	}
 }
 

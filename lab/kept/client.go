@@ -43,22 +43,45 @@ func Find(name string) (*Client, error) {
 }
 
 func (c *Client) call(req request) (reply, error) {
-	var rep reply
-	conn, err := new(net.Dialer).DialContext(context.Background(), "unix", c.socket)
-	if err != nil {
-		return rep, fmt.Errorf("reach the lab: %w", err)
+	conn, rep, err := c.open(context.Background(), req)
+	if err == nil {
+		_ = conn.Close() // the answer is in
 	}
-	defer func() { _ = conn.Close() }()
+	return rep, err
+}
+
+// open makes a request, and leaves the connection open if it succeeds.
+func (c *Client) open(ctx context.Context, req request) (net.Conn, reply, error) {
+	conn, err := new(net.Dialer).DialContext(ctx, "unix", c.socket)
+	if err != nil {
+		return nil, reply{}, fmt.Errorf("reach the lab: %w", err)
+	}
+	rep, err := exchange(conn, req)
+	if err != nil {
+		_ = conn.Close() // err says more
+		return nil, rep, err
+	}
+	return conn, rep, nil
+}
+
+// exchange sends a line and reads one. Neither side sends more before it has the other's, so a buffer swallows nothing.
+func exchange(conn net.Conn, req request) (rep reply, err error) {
 	if err := errors.Join(conn.SetDeadline(time.Now().Add(requestTimeout)), json.NewEncoder(conn).Encode(req)); err != nil {
 		return rep, fmt.Errorf("ask the lab: %w", err)
 	}
-	if err := json.NewDecoder(conn).Decode(&rep); err != nil {
+	if err := readLine(conn, &rep); err != nil {
 		return rep, fmt.Errorf("the lab did not answer: %w", err)
 	}
 	if rep.Error != "" {
 		return rep, errors.New(rep.Error)
 	}
-	return rep, nil
+	return rep, conn.SetDeadline(time.Time{})
+}
+
+// Check returns an error unless the lab has such a node.
+func (c *Client) Check(node string) error {
+	_, err := c.call(request{Verb: verbEnter, Node: node})
+	return err
 }
 
 // Nodes returns the table of Describe.
@@ -110,9 +133,14 @@ func (c *Client) Down() error {
 		return fmt.Errorf("end the lab: %w", err)
 	}
 	return lab.Until(requestTimeout, "the lab to end", func() error {
-		if _, err := os.Stat(sandbox.Path(c.pid, "/")); err == nil {
+		if c.running() {
 			return fmt.Errorf("process %d still runs", c.pid)
 		}
 		return nil
 	})
+}
+
+func (c *Client) running() bool {
+	_, err := os.Stat(sandbox.Path(c.pid, "/"))
+	return err == nil
 }

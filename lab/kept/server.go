@@ -5,6 +5,7 @@
 package kept
 
 import (
+	"bufio"
 	"context"
 	"encoding/json"
 	"errors"
@@ -41,6 +42,7 @@ const (
 	verbLink    verb = "link"
 	verbRestore verb = "restore"
 	verbRadio   verb = "radio"
+	verbPage    verb = "page"
 )
 
 type request struct {
@@ -57,6 +59,14 @@ type reply struct {
 	Error string
 	Text  string
 	Argv  []string
+}
+
+func readLine[T request | reply](r io.Reader, into *T) error {
+	line, err := bufio.NewReader(r).ReadBytes('\n')
+	if err != nil {
+		return err
+	}
+	return json.Unmarshal(line, into)
 }
 
 // Listen claims the name inside this sandbox. Requests wait until Serve.
@@ -87,7 +97,11 @@ func answer(conn net.Conn, l *lab.Lab) {
 	_ = conn.SetDeadline(time.Now().Add(requestTimeout)) // fails only on a closed connection
 	var req request
 	var rep reply
-	err := json.NewDecoder(io.LimitReader(conn, maxRequest)).Decode(&req)
+	err := readLine(io.LimitReader(conn, maxRequest), &req)
+	if err == nil && req.Verb == verbPage {
+		tunnel(conn, l, req.Node)
+		return
+	}
 	if err == nil {
 		rep, err = handle(req, l)
 	}
