@@ -2,7 +2,7 @@ package openflow
 
 // Reserved port numbers.
 const (
-	portInPort     uint32 = 0xfffffff8
+	PortInPort     uint32 = 0xfffffff8
 	PortTable      uint32 = 0xfffffff9
 	PortNormal     uint32 = 0xfffffffa
 	PortController uint32 = 0xfffffffd

@@ -50,14 +50,14 @@ func (n notation) format(b []byte) string {
 	}
 }
 
-// reservedPorts names the ports from portInPort up.
+// reservedPorts names the ports from PortInPort up.
 var reservedPorts = [...]string{"IN_PORT", "TABLE", "NORMAL", "FLOOD", "ALL", "CONTROLLER", "LOCAL", "ANY"}
 
 func (a Action) String() string {
 	switch a.Type {
 	case ActionOutput:
-		if a.Target >= portInPort {
-			return "output:" + reservedPorts[a.Target-portInPort]
+		if a.Target >= PortInPort {
+			return "output:" + reservedPorts[a.Target-PortInPort]
 		}
 		return fmt.Sprint("output:", a.Target)
 	case ActionGroup:
