@@ -1,10 +1,247 @@
 package controller
 
-// PolicyConfig is the part of the settings under "policies".
-type PolicyConfig struct{}
+import (
+	"bytes"
+	"context"
+	"fmt"
+	"net/http"
+	"net/netip"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+	"sync"
+	"time"
 
-func defaultPolicyConfig() PolicyConfig { return PolicyConfig{} }
+	"o2o/controller/api"
+	"o2o/controller/internal/policy"
+	"o2o/controller/internal/store"
+	"o2o/internal/yamlfile"
+)
 
-func (PolicyConfig) check(*checker) {}
+const (
+	// readEvery is the time between two reads of the policy file, which must agree.
+	readEvery = 250 * time.Millisecond
+	// maxPushes is how many push commands run at once.
+	maxPushes = 4
+)
 
-func (c *Controller) addPolicyService() error { return nil }
+// PolicyConfig is the part of the settings under "policies". docs/policies.md describes it.
+type PolicyConfig struct {
+	File        string         `yaml:"file"`
+	Pool        netip.Prefix   `yaml:"pool"`
+	Probe       time.Duration  `yaml:"probe"`
+	Push        []string       `yaml:"push,omitempty"`
+	PushTimeout time.Duration  `yaml:"push_timeout"`
+	MaxRoutes   int            `yaml:"max_routes"`
+	Interface   string         `yaml:"interface"`
+	Routers     []LegacyRouter `yaml:"routers,omitempty"`
+}
+
+// LegacyRouter holds what differs for one router that takes static routes.
+type LegacyRouter struct {
+	Address   netip.Addr `yaml:"address"`
+	MaxRoutes int        `yaml:"max_routes"`
+	Device    string     `yaml:"device"`
+	Interface string     `yaml:"interface"`
+}
+
+func defaultPolicyConfig() PolicyConfig {
+	return PolicyConfig{
+		Pool:  netip.MustParsePrefix("198.19.0.0/16"), // for benchmarks, by RFC 2544: the Internet does not route it
+		Probe: 500 * time.Millisecond, PushTimeout: 10 * time.Second, MaxRoutes: 10_000, Interface: "mesh",
+	}
+}
+
+// These names go into shell commands.
+var deviceName, uciName = regexp.MustCompile(`^\w[\w.-]{0,14}$`), regexp.MustCompile(`^\w{1,64}$`)
+
+func (p PolicyConfig) check(k *checker) {
+	const mostRoutes = 10_000_000
+	if p.File == "" && !p.Pool.IsValid() { // not made from DefaultConfig
+		return
+	}
+	start := p.Pool.Addr()
+	k.require(start.Is4() && p.Pool == p.Pool.Masked() && p.Pool.Bits() >= 8 && start.IsGlobalUnicast() && start.As4()[0] > 0 && start.As4()[0] < 224,
+		"policies.pool", p.Pool.String(), "a unicast IPv4 network of /8 or less, with no host bits")
+	k.duration("policies.probe", p.Probe, 500*time.Millisecond, 30*time.Second)
+	k.duration("policies.push_timeout", p.PushTimeout, 100*time.Millisecond, 5*time.Minute)
+	k.number("policies.max_routes", float64(p.MaxRoutes), 1, mostRoutes)
+	k.require(uciName.MatchString(p.Interface), "policies.interface", strconv.Quote(p.Interface), "the name of a UCI interface")
+	if len(p.Push) > 0 {
+		has := func(word string) bool {
+			return slices.ContainsFunc(p.Push[1:], func(arg string) bool { return strings.Contains(arg, word) })
+		}
+		k.require(p.Push[0] != "" && has("{router}") && (has("{command}") || has("{action}") && has("{alias}") && has("{via}")),
+			"policies.push", "the list", `a program and arguments with "{router}" and "{command}", or with "{router}", "{action}", "{alias}" and "{via}"`)
+	}
+	listed := map[netip.Addr]bool{}
+	for i, r := range p.Routers {
+		path := fmt.Sprintf("policies.routers[%d]", i)
+		k.require(r.Address.Is4() && !listed[r.Address], path+".address", "it", "an IPv4 address, listed only once")
+		k.number(path+".max_routes", float64(r.MaxRoutes), 0, mostRoutes)
+		k.require(r.Device == "" || deviceName.MatchString(r.Device), path+".device", strconv.Quote(r.Device), "the name of a device")
+		k.require(r.Interface == "" || uciName.MatchString(r.Interface), path+".interface", strconv.Quote(r.Interface), "the name of a UCI interface")
+		listed[r.Address] = true
+	}
+}
+
+func (p PolicyConfig) settings() policy.Settings {
+	s := policy.Settings{
+		Pool: p.Pool, Probe: p.Probe, Pushes: len(p.Push) > 0,
+		Legacy: map[netip.Addr]policy.Legacy{}, Default: policy.Legacy{MaxRoutes: p.MaxRoutes, Interface: p.Interface},
+	}
+	for _, r := range p.Routers {
+		s.Legacy[r.Address] = policy.Legacy{MaxRoutes: r.MaxRoutes, Device: r.Device, Interface: r.Interface}
+	}
+	return s
+}
+
+// CheckPolicies returns how many policies a file has. Errors start with its name and a line.
+func CheckPolicies(d api.PolicyDraft) (int, error) {
+	policies, err := policy.Parse(d.Name, d.Text)
+	return len(policies), err
+}
+
+// policyService is the I/O of a policy.Service: its file, its disk, its push command and its API.
+type policyService struct {
+	c      *Controller
+	cfg    PolicyConfig
+	book   store.File[policy.Book]
+	pushes chan struct{} // one for each that runs
+
+	// These belong to the loop.
+	service *policy.Service
+	fault   string
+	errands []errand
+	wake    chan struct{}
+}
+
+// An errand runs outside the loop, and returns what is to follow inside.
+type errand func(context.Context) func()
+
+func (c *Controller) addPolicyService() error {
+	p := &policyService{
+		c: c, cfg: c.cfg.Policies, book: store.File[policy.Book]{Path: c.dataFile("aliases.json")},
+		pushes: make(chan struct{}, maxPushes), wake: make(chan struct{}, 1),
+	}
+	c.routes = append(c.routes, api.PlannerRoutes(p)...)
+	if p.cfg.File == "" { // it can still plan a first file
+		if !p.cfg.Pool.IsValid() {
+			p.cfg = defaultPolicyConfig()
+		}
+		p.service = policy.New(c.island.Fabric, p.cfg.settings(), policy.Book{}, p, c.log)
+		return nil
+	}
+	book, err := p.book.Load()
+	if err != nil {
+		return err
+	}
+	if err := book.Check(); err != nil {
+		return fmt.Errorf("%s: %w; mend or remove it", p.book.Path, err)
+	}
+	p.service = policy.New(c.island.Fabric, p.cfg.settings(), book, p, c.log)
+	c.island.Add(p.service)
+	c.tasks = append(c.tasks, p.followFile, p.runErrands)
+	return nil
+}
+
+// inLoop runs f in the loop, unless the controller is stopping.
+func (p *policyService) inLoop(ctx context.Context, f func()) {
+	_, _ = call(ctx, p.c, func() bool { f(); return true })
+}
+
+// followFile takes the file whenever it has changed and then stayed the same for a moment.
+func (p *policyService) followFile(ctx context.Context) error {
+	tick := time.NewTicker(readEvery)
+	defer tick.Stop()
+	var last []byte
+	var lastFault string
+	for agreed := -1; ; agreed++ {
+		text, err := yamlfile.Read(p.cfg.File)
+		if fault := fmt.Sprint(err); fault != lastFault || !bytes.Equal(text, last) {
+			last, lastFault, agreed = text, fault, 0
+		}
+		if agreed == 1 {
+			var policies []policy.Policy
+			if err == nil {
+				policies, err = policy.Parse(p.cfg.File, text)
+			}
+			p.inLoop(ctx, func() { p.take(policies, err) })
+		}
+		select {
+		case <-tick.C:
+			agreed = min(agreed, 1)
+		case <-ctx.Done():
+			return nil
+		}
+	}
+}
+
+func (p *policyService) take(policies []policy.Policy, err error) {
+	if p.fault = ""; err != nil {
+		p.fault = err.Error()
+		p.c.log.WithError(err).Warn("cannot take the policy file; the policies stay as they are")
+		return
+	}
+	p.c.log.WithField("policies", len(policies)).Info("policy file read")
+	p.service.Set(time.Now(), policies)
+}
+
+func (p *policyService) send(e errand) {
+	p.errands = append(p.errands, e)
+	select {
+	case p.wake <- struct{}{}:
+	default:
+	}
+}
+
+func (p *policyService) runErrands(ctx context.Context) error {
+	var running sync.WaitGroup
+	defer running.Wait()
+	for {
+		select {
+		case <-p.wake:
+		case <-ctx.Done():
+			return nil
+		}
+		var errands []errand
+		p.inLoop(ctx, func() { errands, p.errands = p.errands, nil })
+		for _, e := range errands {
+			running.Go(func() { p.inLoop(ctx, e(ctx)) })
+		}
+	}
+}
+
+func (p *policyService) Save(b policy.Book, done func(error)) {
+	p.send(func(context.Context) func() {
+		err := p.book.Save(b)
+		return func() { done(err) }
+	})
+}
+
+func (p *policyService) Push(j policy.Job, done func(policy.Result)) {
+	p.send(func(ctx context.Context) func() {
+		p.pushes <- struct{}{} // once ctx has ended, each gives way at once
+		defer func() { <-p.pushes }()
+		pusher := policy.Pusher{Command: p.cfg.Push, Timeout: p.cfg.PushTimeout}
+		result := j.Do(func(r policy.Route) error { return pusher.Change(ctx, r) })
+		return func() { done(result) }
+	})
+}
+
+func (p *policyService) Policies(ctx context.Context) (api.Policies, error) {
+	return call(ctx, p.c, func() api.Policies {
+		status := p.service.Status()
+		status.File, status.Error = p.cfg.File, p.fault
+		return status
+	})
+}
+
+func (p *policyService) PlanPolicies(ctx context.Context, d api.PolicyDraft) (api.PolicyPlan, error) {
+	policies, err := policy.Parse(d.Name, d.Text)
+	if err != nil {
+		return api.PolicyPlan{}, api.Refuse(http.StatusBadRequest, "%v", err)
+	}
+	return call(ctx, p.c, func() api.PolicyPlan { return p.service.Plan(policies) })
+}

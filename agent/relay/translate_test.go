@@ -6,6 +6,7 @@ import (
 	"net"
 	"net/netip"
 	"reflect"
+	"slices"
 	"testing"
 	"time"
 
@@ -127,16 +128,17 @@ func confined(t *testing.T, m of.Message) {
 	default:
 		ok = false
 	}
-	for _, a := range actions {
-		if field, loads := a.Loaded(); loads && field.ID == of.FieldIPv4Dst {
-			continue
-		}
-		ours := reflect.DeepEqual(a, o2o.MarkCopy()) || reflect.DeepEqual(a, o2o.MarkRewritten())
-		ok = ok && a.Type.Standard() && (a.Type != of.ActionSetField || a.Field.ID.Standard() || ours)
-	}
-	if !ok {
+	if !ok || slices.ContainsFunc(actions, reachesOut) {
 		t.Fatalf("the switch was sent %+v", m)
 	}
+}
+
+func reachesOut(a of.Action) bool {
+	if field, loads := a.Loaded(); loads {
+		return field.ID != of.FieldIPv4Dst
+	}
+	ours := reflect.DeepEqual(a, o2o.MarkCopy()) || reflect.DeepEqual(a, o2o.MarkRewritten())
+	return !a.Type.Standard() || a.Type == of.ActionSetField && !a.Field.ID.Standard() && !ours
 }
 
 // FuzzSession feeds a session a controller's byte stream, and checks all that comes out on both sides.

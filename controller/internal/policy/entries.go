@@ -1,0 +1,144 @@
+package policy
+
+import (
+	"errors"
+	"fmt"
+	"reflect"
+	"time"
+
+	"o2o/controller/api"
+	"o2o/controller/internal/fabric"
+	"o2o/controller/internal/mesh"
+	"o2o/controller/internal/monitor"
+	of "o2o/ovs/openflow"
+)
+
+// An entry keeps one rule that is no alias's: one of a policy at its ingress, one for ICMP errors, or a guard.
+// It belongs to its slot and not to a policy, so that policies can trade places without a gap.
+type entry struct {
+	rule    fabric.Rule
+	policy  Policy // if the rule counts its traffic
+	fabric  *fabric.Fabric
+	program *fabric.Program
+
+	sent, confirmed bool
+	fault           error
+	retryAt         time.Time
+}
+
+// Way makes an entry a monitor.Stream.
+func (e *entry) Way() monitor.Way {
+	p, v := e.policy, e.fabric.View()
+	way := monitor.Way{Kind: api.ByPolicy, Source: p.Source.String(), Destination: p.Destination.String(), Steered: true}
+	for _, id := range []of.FieldID{of.FieldTCPDst, of.FieldUDPDst} {
+		if port, ok := e.rule.Match.Get(id); ok {
+			way.Destination += fmt.Sprintf(" %s/%d", p.Protocol, port.Uint())
+		}
+	}
+	way.Destination += " (" + p.Name + ")"
+	for i, addr := range p.Path {
+		if v.Node(addr) == mesh.None {
+			return monitor.Way{}
+		}
+		if i > 0 {
+			way.Steps = append(way.Steps, mesh.Step{From: v.Node(p.Path[i-1]), To: v.Node(addr)})
+		}
+	}
+	return way
+}
+
+// choose returns the version of each policy that can carry traffic now, with its course.
+// A new version takes over only once its path is up.
+func (s *Service) choose() (policies []Policy, courses []*course) {
+	for _, p := range s.policies {
+		v := s.current[p.Name]
+		if earlier, changing := s.earlier[p.Name]; changing && !s.works(v) && s.works(earlier) {
+			p, v = s.running[p.Name], earlier
+		} else if changing {
+			delete(s.earlier, p.Name)
+			s.replanAt = time.Time{} // to let go of its alias
+		}
+		if delete(s.running, p.Name); s.works(v) {
+			s.running[p.Name], policies, courses = p, append(policies, p), append(courses, v.course)
+		}
+	}
+	return policies, courses
+}
+
+func (s *Service) works(v verdict) bool { return v.course != nil && s.lanes[v.alias].up() }
+
+// enter brings the entries in line. A router takes messages in order, so the rules for errors are there
+// before a policy's own, and a new rule before the old one goes.
+func (s *Service) enter() {
+	s.enterAt = s.now.Add(replanEvery)
+	wanted := map[slot]bool{}
+	for _, r := range s.plan.guards(s.fabric.Net, s.settings.Pool) {
+		s.place(wanted, r, Policy{})
+	}
+	for _, l := range s.lanes {
+		l.inUse = false
+	}
+	policies, courses := s.choose()
+	s.carriers = map[string][]*entry{}
+	for i, depth := range depths(policies) {
+		p, c := policies[i], courses[i]
+		s.lanes[c.alias].inUse, s.lanes[c.alias].used = true, s.now
+		for _, r := range append(errorRules(c.ingress, p.Source), entryRules(p, depth, c)...) {
+			s.carriers[p.Name] = append(s.carriers[p.Name], s.place(wanted, r, p))
+		}
+	}
+	for at, e := range s.entries {
+		if !wanted[at] {
+			delete(s.entries, at)
+			e.program.Close()
+		}
+	}
+}
+
+func (s *Service) place(wanted map[slot]bool, r fabric.Rule, p Policy) *entry {
+	at := slotOf(r)
+	e := s.entries[at]
+	if wanted[at] {
+		return e
+	}
+	if wanted[at] = true; e == nil {
+		e = s.newEntry(r)
+		s.entries[at] = e
+	}
+	if e.policy = p; e.sent && reflect.DeepEqual(e.rule, r) {
+		return e
+	}
+	if e.rule, e.confirmed = r, false; e.fault != nil && !e.sent && s.now.Before(e.retryAt) {
+		e.program.Apply(nil, nil) // what is there may lead into a lane that is no longer kept
+		s.enterBy(e.retryAt)
+		return e
+	}
+	e.sent = true
+	e.program.Apply([][]fabric.Rule{{r}}, func(err error) {
+		if errors.Is(err, fabric.ErrSuperseded) {
+			return
+		}
+		if e.confirmed, e.fault = err == nil, err; err != nil {
+			e.sent, e.retryAt, s.enterAt = false, s.now.Add(retryAfter), time.Time{}
+		}
+	})
+	return e
+}
+
+func (s *Service) enterBy(t time.Time) {
+	if t.Before(s.enterAt) {
+		s.enterAt = t
+	}
+}
+
+func (s *Service) newEntry(r fabric.Rule) *entry {
+	e := &entry{fabric: s.fabric}
+	var stream monitor.Stream
+	if r.Counts {
+		stream = e
+	}
+	e.program = s.fabric.NewProgram(stream)
+	e.program.OnPacket = s.passError
+	e.program.OnLost = func(fabric.Rule, bool) { e.sent, e.confirmed, s.enterAt = false, false, time.Time{} }
+	return e
+}

@@ -1,0 +1,229 @@
+package policy
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"net/netip"
+	"reflect"
+	"slices"
+	"time"
+
+	"github.com/sirupsen/logrus"
+
+	"o2o/controller/internal/fabric"
+	of "o2o/ovs/openflow"
+)
+
+const (
+	// drain is how long a path outlives its last use: the default lease of an ingress whose agent has hung.
+	drain = 5 * time.Second
+	// retryAfter follows a rule or a save that failed.
+	retryAfter = time.Second
+	// Static routes are pushed again after minPush, and then at twice the interval each time.
+	minPush, maxPush = 2 * time.Second, 5 * time.Minute
+)
+
+var errStarting = errors.New("its path is being set up")
+
+// A lane takes one alias through its life: saved, on the egress, in the core, probed, used, drained and removed.
+type lane struct {
+	*Service
+	alias  Alias
+	course *course // nil while no policy can use it
+	used   time.Time
+	inUse  bool // some ingress rule leads into it
+	watch  watch
+
+	program   *fabric.Program
+	applied   [][]fabric.Rule
+	whole     bool // none of them has been refused or lost
+	ready     bool // the routers have confirmed those rules
+	applyAt   time.Time
+	ruleFault error
+	keptAlive time.Time
+
+	touched    map[netip.Addr]bool // routers that may have a route from us
+	unplaced   map[netip.Addr]bool // those of them on which a push has failed, and its rollback too
+	pushing    bool
+	pushAt     time.Time
+	pushEvery  time.Duration
+	routeFault error
+}
+
+func (s *Service) newLane(a Alias) *lane {
+	l := &lane{Service: s, alias: a, program: s.fabric.NewProgram(nil), touched: map[netip.Addr]bool{}, unplaced: map[netip.Addr]bool{}}
+	l.program.OnPacket = l.takeProbe
+	l.program.OnLost = func(fabric.Rule, bool) { l.ready, l.whole = false, false }
+	l.pushAt = s.started.Add(minPush) // hybrid routers that have yet to connect look like legacy ones
+	return l
+}
+
+func (l *lane) up() bool { return l.course != nil && l.ready && l.watch.up }
+
+// why says what keeps a lane with a course from being up.
+func (l *lane) why() error {
+	switch {
+	case !l.isSaved() && l.saveFault != nil:
+		return fmt.Errorf("its alias is not used until it is saved: %w", l.saveFault)
+	case errors.Is(l.watch.fault, errNoProbe) && !l.settings.Pushes && len(l.course.routes) > 0:
+		return cmp.Or(l.ruleFault, fmt.Errorf(`%w; it needs the static routes that "o2o-controller policy routes" prints`, errNoProbe))
+	}
+	return cmp.Or(l.ruleFault, l.routeFault, l.watch.fault, errStarting)
+}
+
+func (l *lane) isSaved() bool {
+	saved := l.saved[l.alias.Prefix]
+	return saved.Destination == l.alias.Destination && slices.Equal(saved.Path, l.alias.Path) && slices.Equal(saved.Routers, l.alias.Routers)
+}
+
+func (l *lane) setCourse(c *course) {
+	if c == nil || !reflect.DeepEqual(c.steps, l.applied) {
+		l.ready = false
+	}
+	l.course = c
+}
+
+// advance takes the lane's next step, and reports whether it has come to its end.
+func (l *lane) advance() (ended bool) {
+	if l.inUse {
+		l.used = l.now
+	}
+	switch {
+	case l.course == nil:
+		l.watch.reset()
+		return l.now.Sub(l.used) >= drain && l.dismantle()
+	case !l.isSaved() || l.pushing:
+		l.watch.reset()
+	case !l.ready:
+		l.watch.reset()
+		l.install()
+	default:
+		l.keepAlive()
+		if !l.pushRoutes() {
+			l.sendProbe()
+		}
+	}
+	return false
+}
+
+func (l *lane) install() {
+	if l.program.Busy() || l.now.Before(l.applyAt) {
+		return
+	}
+	steps := l.course.steps
+	l.applied, l.whole = steps, true
+	l.program.Apply(steps, func(err error) {
+		if errors.Is(err, fabric.ErrSuperseded) {
+			return
+		}
+		if l.ruleFault = err; err != nil {
+			l.applyAt, l.whole = l.now.Add(retryAfter), false
+		}
+		l.ready, l.keptAlive = l.whole && l.course != nil && reflect.DeepEqual(steps, l.course.steps), time.Time{}
+	})
+}
+
+// keepAlive keeps the egress's rule from idling out. Probes do that for the core's, but end before this one.
+func (l *lane) keepAlive() {
+	if c := l.course; l.now.Sub(l.keptAlive) >= aliasIdle/4 {
+		l.keptAlive = l.now
+		l.fabric.Send(c.egress, 0, of.PacketOut{InPort: of.PortController, Actions: []of.Action{of.Output(of.PortTable)}, Data: keepAlive(c.source, c.alias)})
+	}
+}
+
+// pushRoutes puts the static routes in place, and does so again while probes fail: a router may have
+// rebooted. It reports whether probes must wait.
+func (l *lane) pushRoutes() (wait bool) {
+	routes := l.course.routes
+	if !l.settings.Pushes || len(routes) == 0 {
+		l.routeFault = nil
+		return false
+	}
+	var fresh []netip.Addr
+	for _, r := range routes {
+		if !l.touched[r.Router] || l.unplaced[r.Router] {
+			fresh = append(fresh, r.Router)
+		}
+	}
+	if l.watch.up && len(fresh) == 0 {
+		l.routeFault, l.pushEvery = nil, 0
+		return false
+	}
+	failing := l.watch.silent() && errors.Is(l.watch.fault, errNoProbe)
+	if l.now.Before(l.pushAt) || len(fresh) == 0 && !failing {
+		return len(fresh) > 0
+	}
+	l.watch.reset()
+	l.run(Job{Routes: routes, Undo: fresh})
+	return true
+}
+
+func (l *lane) run(job Job) {
+	l.pushing = true
+	l.outside.Push(job, func(r Result) {
+		for _, router := range r.Tried {
+			l.touched[router], l.unplaced[router] = true, r.Err != nil && slices.Contains(job.Undo, router)
+		}
+		for _, router := range r.Removed {
+			delete(l.touched, router)
+		}
+		if r.Err != nil && l.routeFault == nil && l.course == nil { // else its policies tell
+			l.log.WithError(r.Err).WithField("alias", l.alias.Prefix).Warn("cannot remove static routes; trying again")
+		}
+		l.pushEvery = min(max(2*l.pushEvery, minPush), maxPush)
+		l.pushing, l.routeFault, l.pushAt = false, r.Err, l.now.Add(l.pushEvery)
+	})
+}
+
+// sendProbe has each radio of the ingress take its turn: an agent steers nothing from a radio with a larger MTU.
+func (l *lane) sendProbe() {
+	c := l.course
+	if serial, due := l.watch.next(l.now, l.settings.Probe); due {
+		// The TTL lets a stray probe die soon, and leaves one that keeps to the path with 3.
+		p := probe{src: c.source, dst: c.alias.Addr(), ttl: uint8(c.hops + 2), token: l.token, serial: serial}
+		internalPort := 2 + 2*(serial%uint32(c.radios))
+		l.fabric.Send(c.ingress, 0, of.PacketOut{InPort: internalPort, Actions: []of.Action{via(c.next)}, Data: p.frame()})
+	}
+}
+
+// takeProbe ignores a probe that has met NAT, or has taken a way of another length.
+func (l *lane) takeProbe(_ netip.Addr, m of.PacketIn) {
+	p, ok := parseProbe(m.Data)
+	if c := l.course; ok && c != nil && p.token == l.token && p.src == c.source {
+		// The ingress may have fewer radios than addresses, and counts a hop for a port that it does not have.
+		if p.ttl == 3 || p.ttl == 2 && p.serial%uint32(c.radios) != 0 {
+			l.watch.arrived(l.fabric.Now, p.serial, c.radios)
+		}
+	}
+}
+
+// dismantle removes the rules of an unused lane and, if no policy names it, its routes. It reports whether nothing is left.
+func (l *lane) dismantle() bool {
+	if l.applied != nil {
+		l.applied, l.pushAt, l.pushEvery, l.routeFault = nil, time.Time{}, 0, nil
+		l.program.Apply(nil, nil)
+	}
+	if l.plan.claimed[l.alias.Prefix] || !l.loaded || l.pushing {
+		return false
+	}
+	removals := l.alias.removals()
+	if !l.settings.Pushes {
+		for _, r := range removals {
+			l.log.WithFields(logrus.Fields{"router": r.Router, "ip": r.IP(), "uci": r.UCI()}).Warn("a static route is no longer needed; remove it")
+		}
+		return true
+	}
+	removals = slices.DeleteFunc(removals, func(r Route) bool { return !l.touched[r.Router] })
+	if len(removals) > 0 && !l.now.Before(l.pushAt) {
+		l.run(Job{Routes: removals})
+	}
+	return len(removals) == 0
+}
+
+func (a Alias) removals() (routes []Route) {
+	for _, router := range slices.Backward(a.Routers) {
+		routes = append(routes, Route{Router: router, Alias: a.Prefix})
+	}
+	return routes
+}

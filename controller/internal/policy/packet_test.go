@@ -1,0 +1,73 @@
+package policy
+
+import (
+	"bytes"
+	"math/rand/v2"
+	"net/netip"
+	"slices"
+	"testing"
+)
+
+var host, aliasedHost = address("192.168.3.77"), address("198.18.1.77")
+
+func unalias(a netip.Addr) (netip.Addr, bool) { return host, a == aliasedHost }
+
+// icmpError builds from scratch the error about a packet to dst, of which it quotes so many bytes.
+func icmpError(kind, ttl byte, p protocol, dst netip.Addr, payload []byte, quoted int) []byte {
+	inner := datagram(probe{src: address("192.168.1.2"), dst: dst, ttl: ttl}.frame()[ethernetHeader:][:ipHeader])
+	inner[atProtocol], inner[atLength+1] = byte(p), byte(ipHeader+len(payload))
+	seal(inner, atChecksum)
+	segment := slices.Concat(inner[atSource:], []byte{0, byte(p), 0, byte(len(payload))}, payload) // after its pseudo-header
+	seal(segment, 12+map[protocol]int{tcp: 16, udp: 6}[p])
+	if p == icmp {
+		copy(segment[12:], payload)
+	}
+	message := slices.Concat([]byte{kind, 0, 0, 0, 0, 0, 5, 20}, inner, segment[12:][:quoted])
+	seal(message, 2)
+	frame := probe{src: address("10.0.0.3"), dst: address("192.168.1.2")}.frame()[:ethernetHeader+ipHeader]
+	frame[ethernetHeader+atLength+1] = byte(ipHeader + len(message))
+	return slices.Concat(frame, message, []byte{0xee, 0xee}) // with padding
+}
+
+func TestRestoredErrorsAreThoseWithoutAnAlias(t *testing.T) {
+	random := rand.NewChaCha8([32]byte{})
+	for i := range 3000 {
+		payload, p, quoted, ttl := make([]byte, 41), []protocol{icmp, tcp, udp}[i%3], 8+i%34, byte(1+i%5)
+		if _, _ = random.Read(payload); quoted == 17 {
+			continue // half a checksum
+		}
+		kind := byte(icmpUnreachable)
+		if ttl == 1 {
+			kind = icmpExpired
+		}
+		want := icmpError(kind, ttl, p, host, payload, quoted)
+		if got := restoreError(icmpError(icmpUnreachable, ttl, p, aliasedHost, payload, quoted), unalias); !bytes.Equal(got, want) {
+			t.Fatalf("case %d:\ngot  %x\nwant %x", i, got, want)
+		}
+		other := icmpError(icmpUnreachable, ttl, p, host, payload, quoted)
+		if got := restoreError(other, unalias); !bytes.Equal(got, other) {
+			t.Fatalf("case %d: an error about no alias became %x", i, got)
+		}
+	}
+}
+
+func FuzzPackets(f *testing.F) {
+	f.Add(icmpError(icmpExpired, 1, tcp, aliasedHost, make([]byte, 20), 20))
+	f.Add(probe{src: host, dst: aliasedHost, token: 1}.frame())
+	f.Fuzz(func(t *testing.T, frame []byte) {
+		if d, ok := parseFrame(frame); ok && len(d.payload()) >= icmpHeader {
+			frame = slices.Clone(frame)
+			d, _ = parseFrame(frame)
+			seal(d.payload(), 2) // or few would get past the checksum
+		}
+		restored := restoreError(frame, func(netip.Addr) (netip.Addr, bool) { return host, true })
+		if d, _ := parseFrame(restored); len(restored) != len(frame) || !bytes.Equal(restored, frame) && checksum(d.payload()) != 0 {
+			t.Errorf("%x became %x", frame, restored)
+		}
+		if p, ok := parseProbe(frame); ok {
+			if again, _ := parseProbe(p.frame()); again != p {
+				t.Errorf("%+v became %+v", p, again)
+			}
+		}
+	})
+}

@@ -1,0 +1,211 @@
+package policy
+
+import (
+	"maps"
+	"math/rand/v2"
+	"net/netip"
+	"reflect"
+	"slices"
+	"time"
+
+	"github.com/sirupsen/logrus"
+
+	"o2o/controller/internal/fabric"
+	"o2o/controller/internal/mesh"
+	of "o2o/ovs/openflow"
+)
+
+// replanEvery catches what changes without a new view: the room in the tables.
+const replanEvery = 5 * time.Second
+
+// Outside does what takes time. It calls done later, from the goroutine that owns the Service.
+type Outside interface {
+	Save(b Book, done func(error))
+	Push(j Job, done func(Result))
+}
+
+// A Service keeps the mesh in line with the policies. It is an island.App.
+type Service struct {
+	settings     Settings
+	fabric       *fabric.Fabric
+	outside      Outside
+	log          logrus.FieldLogger
+	token        uint64
+	started, now time.Time
+
+	loaded   bool // until then, no alias is known to be unwanted
+	policies []Policy
+	running  map[string]Policy // by name: the version that carries traffic
+	states   map[string]state
+
+	view     *mesh.View
+	replanAt time.Time
+	plan     plan
+	current  map[string]verdict // by name, on the file's version
+	earlier  map[string]verdict // and on a running version that differs from it
+
+	lanes    map[netip.Prefix]*lane
+	wasUp    map[netip.Prefix]bool
+	entries  map[slot]*entry
+	carriers map[string][]*entry // by the name of a running policy
+	enterAt  time.Time
+
+	saved           map[netip.Prefix]Alias
+	unsaved, saving bool
+	saveAt          time.Time
+	saveFault       error
+}
+
+// New returns a service with no policies yet, and with the aliases that an earlier one has saved.
+func New(f *fabric.Fabric, s Settings, book Book, outside Outside, log logrus.FieldLogger) *Service {
+	service := &Service{
+		settings: s, fabric: f, outside: outside, log: log, token: rand.Uint64(), started: f.Now, now: f.Now, plan: plan{book: book},
+		running: map[string]Policy{}, states: map[string]state{}, saved: byPrefix(book),
+		lanes: map[netip.Prefix]*lane{}, wasUp: map[netip.Prefix]bool{}, entries: map[slot]*entry{},
+	}
+	for _, a := range book.Aliases {
+		l := service.newLane(a)
+		l.used, service.lanes[a.Prefix] = f.Now, l
+		for _, router := range a.Routers {
+			l.touched[router] = true
+		}
+	}
+	return service
+}
+
+func byPrefix(b Book) map[netip.Prefix]Alias {
+	aliases := map[netip.Prefix]Alias{}
+	for _, a := range b.Aliases {
+		aliases[a.Prefix] = a
+	}
+	return aliases
+}
+
+// Set replaces the policies.
+func (s *Service) Set(now time.Time, policies []Policy) {
+	s.policies, s.loaded, s.replanAt = policies, true, time.Time{}
+	s.Tick(now)
+}
+
+// Handle has nothing to do: the service's packets come through its programs.
+func (s *Service) Handle(time.Time, netip.Addr, uint32, of.Message) {}
+
+// Tick does what is due.
+func (s *Service) Tick(now time.Time) {
+	if s.now = now; s.view != s.fabric.View() || !now.Before(s.replanAt) {
+		s.replan()
+	}
+	s.save()
+	for _, a := range s.plan.book.Aliases {
+		l := s.lanes[a.Prefix]
+		if l.advance() {
+			delete(s.lanes, a.Prefix)
+			delete(s.wasUp, a.Prefix)
+		} else if l.up() != s.wasUp[a.Prefix] {
+			s.wasUp[a.Prefix], s.enterAt = l.up(), time.Time{}
+		}
+	}
+	if book := &s.plan.book; len(s.lanes) < len(book.Aliases) {
+		book.Aliases = slices.DeleteFunc(slices.Clone(book.Aliases), func(a Alias) bool { return s.lanes[a.Prefix] == nil })
+		s.unsaved, s.replanAt = true, time.Time{}
+	}
+	if !now.Before(s.enterAt) {
+		s.enter()
+	}
+	s.updateStates()
+}
+
+// propose plans for a file. The versions that carry traffic come first, so that no change takes their room.
+func (s *Service) propose(policies []Policy) (p plan, current, earlier map[string]verdict) {
+	var order []Policy
+	for _, policy := range policies {
+		if version, runs := s.running[policy.Name]; runs {
+			order = append(order, version)
+		}
+	}
+	for _, policy := range policies {
+		if !policy.same(s.running[policy.Name]) {
+			order = append(order, policy)
+		}
+	}
+	p = makePlan(s.fabric.Net, s.settings, s.plan.book, s.held(), order)
+	current, earlier = map[string]verdict{}, map[string]verdict{}
+	for i, policy := range order {
+		if before, twice := current[policy.Name]; twice {
+			earlier[policy.Name] = before
+		}
+		current[policy.Name] = p.verdicts[i]
+	}
+	return p, current, earlier
+}
+
+// held counts the rules that policies have on each router.
+func (s *Service) held() map[netip.Addr]int {
+	held := map[netip.Addr]int{}
+	for _, l := range s.lanes {
+		for _, r := range slices.Concat(l.applied...) {
+			if l.whole {
+				held[r.At]++
+			}
+		}
+	}
+	for _, e := range s.entries {
+		if e.sent {
+			held[e.rule.At]++
+		}
+	}
+	return held
+}
+
+func (s *Service) replan() {
+	before := s.plan.book
+	s.plan, s.current, s.earlier = s.propose(s.policies)
+	s.view, s.replanAt, s.enterAt = s.fabric.View(), s.now.Add(replanEvery), time.Time{}
+	s.unsaved = s.unsaved || !reflect.DeepEqual(before, s.plan.book)
+	for _, a := range s.plan.book.Aliases {
+		l := s.lanes[a.Prefix]
+		if l == nil {
+			l = s.newLane(a)
+			s.lanes[a.Prefix] = l
+		} else if a.Retired && !l.alias.Retired {
+			s.log.WithFields(logrus.Fields{"alias": a.Prefix, "destination": a.Destination}).Warn("giving up an alias that clashes with an announcement or is not in the pool")
+		}
+		l.alias = a
+		l.setCourse(s.plan.courses[a.Prefix])
+	}
+	maps.DeleteFunc(s.running, func(name string, _ Policy) bool { _, listed := s.current[name]; return !listed })
+}
+
+func (s *Service) save() {
+	if !s.unsaved || s.saving || s.now.Before(s.saveAt) {
+		return
+	}
+	book := s.plan.book
+	s.unsaved, s.saving = false, true
+	s.outside.Save(book, func(err error) {
+		if s.saving = false; err == nil {
+			s.saved, s.saveFault = byPrefix(book), nil
+			return
+		}
+		if s.saveFault == nil { // its text names a new temporary file each time
+			s.saveFault = err
+			s.log.WithError(err).Warn("cannot save the aliases, so no new one is used")
+		}
+		s.unsaved, s.saveAt = true, s.now.Add(retryAfter)
+	})
+}
+
+// restore returns the address that an aliased one stands for.
+func (s *Service) restore(addr netip.Addr) (netip.Addr, bool) {
+	for bits := addr.BitLen(); bits > 0; bits-- {
+		if l := s.lanes[netip.PrefixFrom(addr, bits).Masked()]; l != nil && !l.alias.Retired {
+			return translate(addr, l.alias.Destination), true
+		}
+	}
+	return addr, false
+}
+
+// passError sends an ICMP error on to its host.
+func (s *Service) passError(at netip.Addr, m of.PacketIn) {
+	s.fabric.Send(at, 0, of.PacketOut{InPort: m.InPort(), Actions: []of.Action{of.Output(of.PortNormal)}, Data: restoreError(m.Data, s.restore)})
+}
