@@ -116,16 +116,18 @@ func TestTreesNeverDuplicate(t *testing.T) {
 }
 
 func TestCopyThatPassesItsBranchAgainIsNotCopiedAgain(t *testing.T) {
-	// 1 copies for 3 and 5. When 2 cannot reach 3, it falls back on OLSR, which here leads back through 1.
-	m := chains([]int{0, 1, 2, 3}, []int{1, 5}, []int{1, 4, 6, 3})
-	s := udp(0, 3, 5)
-	r := newRig(t, 1, m)
-	r.add(s)
-	r.Routers[0].Deaf = true // so the tree stays as it is
-	r.Converge(chains([]int{0, 1, 2}, []int{1, 5}, []int{1, 4, 6, 3}))
-	p := r.Send(0, header(s))
-	if counts := got(s, p); !slices.Equal(counts, []int{1, 1}) || !slices.Contains(p.Crossed, [2]int{2, 1}) {
-		t.Errorf("the receivers got %v by %v", counts, p.Crossed)
+	// The root is 0, and 1 copies for 3 and 5. When 2 cannot reach 3, it falls back on OLSR, which leads back through one of them.
+	for _, detour := range [][]int{{1, 4, 6, 3}, {0, 4, 6, 7, 3}} {
+		r, s := newRig(t, 1, chains([]int{0, 1, 2, 3}, []int{1, 5}, detour)), udp(0, 3, 5)
+		r.add(s)
+		for _, router := range r.Routers {
+			router.Deaf = true // so the tree stays as it is
+		}
+		r.Converge(chains([]int{0, 1, 2}, []int{1, 5}, detour))
+		p := r.Send(0, header(s))
+		if counts := got(s, p); !slices.Equal(counts, []int{1, 1}) || !slices.Contains(p.Crossed, [2]int{detour[0] + 1, detour[0]}) {
+			t.Errorf("the receivers got %v by %v", counts, p.Crossed)
+		}
 	}
 }
 
@@ -182,11 +184,11 @@ func TestTreeSaysWhomItMisses(t *testing.T) {
 
 func TestNewTreeWaitsForTheRulesOfAnOldOne(t *testing.T) {
 	r := newRig(t, 1, chains([]int{0, 1, 2, 3}, []int{1, 4}, []int{2, 5}))
-	r.remove(r.add(udp(0, 3, 4, 5)))
-	s := udp(0, 3, 5)
+	r.remove(r.add(with(udp(0, 3, 5, 4), func(s *request.Spec) { s.Source = network("192.168.0.0/24") })))
+	s := udp(0, 3, 4)
 	id := r.add(s)
 	for range 30 {
-		if p := r.Send(0, header(s)); slices.ContainsFunc(p.Deliveries, func(d islandtest.Delivery) bool { return d.Dst == meshtest.Host(4) }) || slices.Max(got(s, p)) > 1 {
+		if p := r.Send(0, header(s)); slices.ContainsFunc(p.Deliveries, func(d islandtest.Delivery) bool { return d.Dst == meshtest.Host(5) }) || slices.Max(got(s, p)) > 1 {
 			t.Fatalf("delivered: %v", p.Deliveries)
 		}
 		r.Wait(100 * time.Millisecond)
