@@ -54,9 +54,7 @@ func match(s request.Spec, receiver int, dscp uint8) of.Match {
 // setDSCP leaves the ECN bits as they are.
 func setDSCP(dscp uint8) of.Action { return of.SetField(of.FieldDSCP.Is(uint64(dscp))) }
 
-const portInPort = 0xfffffff8
-
-var byOLSR, sendBack = of.Output(of.PortNormal), of.Output(portInPort)
+var byOLSR, sendBack = of.Output(of.PortNormal), of.Output(of.PortInPort)
 
 // pathRules returns the rules for one receiver, from the far end backwards. Each marks, so that it
 // does not matter which is the first that a packet meets.
