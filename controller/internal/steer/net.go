@@ -1,6 +1,7 @@
 package steer
 
 import (
+	"cmp"
 	"net/netip"
 	"slices"
 
@@ -78,6 +79,10 @@ func (c *Core) Exit(from mesh.Node, src, dst netip.Addr) netip.Addr {
 	gateway, f := c.olsrGateway(r), c.flows[key]
 	if f != nil && c.topology.IsGateway(c.topology.Node(f.gateway)) {
 		gateway = f.gateway
+	}
+	elsewhere := func(n *flow) bool { return cmp.Or(n.gateway, c.olsrGateway(r)) != gateway }
+	if c.cfg.NAT && (f != nil && c.outdated(f, packet{at: r}) || slices.ContainsFunc(c.connections[key], elsewhere)) {
+		return netip.Addr{} // its connections may not all have the same
 	}
 	if f != nil && f.active || !c.cfg.NAT {
 		return gateway

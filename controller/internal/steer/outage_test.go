@@ -1,6 +1,7 @@
 package steer
 
 import (
+	"net/netip"
 	"testing"
 	"time"
 
@@ -42,6 +43,22 @@ func TestNewConnectionDoesNotTakeAnUnseenOneAlong(t *testing.T) {
 	s.intact("after the return", busy, unseen, second, third)
 	s.wait(10 * time.Minute)
 	s.intact("after all have slept", s.open(0, 2), unseen, second, third)
+}
+
+func TestExitIsUnknownForAPairOnTwoGateways(t *testing.T) {
+	s := newSim(t, 1, fork()).start()
+	_, onFar := s.both()
+	exit := func() netip.Addr { return s.core.Exit(0, onFar.key.Src, onFar.key.Dst) }
+	if got := exit(); got != meshtest.Addr(onFar.gateway) {
+		t.Fatalf("the pair's exit is %s", got)
+	}
+	s.wait(time.Minute)
+	s.outage()
+	s.wait(time.Minute)
+	s.connectAll()
+	if got := exit(); got.IsValid() {
+		t.Errorf("a connection may have begun by OLSR in the outage, but the exit is %s", got)
+	}
 }
 
 func TestUDPIsBalancedOnceItMustBeNew(t *testing.T) {
