@@ -105,10 +105,11 @@ func (g *Gauge) Follow(router netip.Addr, cookie uint64, fresh bool) {
 	if fresh {
 		g.samples = append(g.samples, sample{})
 	}
+	// A rate takes two polls, so the first comes soon.
 	if m.pollers[router] == nil {
-		m.pollers[router] = &poller{router: router, gauges: map[uint64]*Gauge{}, next: m.now.Add(m.cfg.MinInterval)}
+		m.pollers[router] = &poller{router: router, gauges: map[uint64]*Gauge{}, next: m.now.Add(m.cfg.MinInterval / 4)}
 	}
-	g.poller, g.cookie, g.interval, g.due = m.pollers[router], cookie, m.cfg.MinInterval, m.now.Add(m.cfg.MinInterval)
+	g.poller, g.cookie, g.interval, g.due = m.pollers[router], cookie, m.cfg.MinInterval, m.now.Add(m.cfg.MinInterval/2)
 	g.poller.gauges[cookie] = g
 	g.setRate(rate) // until the new rule has told its own
 }
@@ -194,7 +195,9 @@ func (g *Gauge) read(age time.Duration, bytes uint64) {
 			g.samples = g.samples[1:]
 		}
 		g.setRate(8 * byteRate(g.samples, sample{age, bytes}))
-		g.interval = m.cfg.adapt(g.interval, float64(bytes-last.bytes)/(age-last.age).Seconds())
+		if age-last.age > lag || last.age > 0 {
+			g.interval = m.cfg.adapt(g.interval, float64(bytes-last.bytes)/(age-last.age).Seconds())
+		}
 	}
 	// A router that answers more often than it is asked must not make this grow.
 	const mostSamples = 64
