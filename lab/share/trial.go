@@ -97,7 +97,7 @@ func (m *mesh) prepare(centre string) (err error) {
 		}
 	}
 	if m.agents > 0 {
-		if m.controller, err = m.Node(centre).StartController("link_capacity: " + bitrate.Rate(radioRate).String()); err != nil {
+		if m.controller, err = m.Node(centre).StartController("link_capacity: " + bitrate.Rate(m.world.rate(radioRate)).String()); err != nil {
 			return err
 		}
 		if err := m.controller.WaitStatus(patience, "the controller to see the whole mesh", func(s api.Status) bool {
@@ -137,7 +137,8 @@ func (m *mesh) trial(number int, mobile bool) (s Sample, err error) {
 	if err != nil {
 		return s, err
 	}
-	const interval = frameSize * 8 * time.Second / time.Duration(flowRate)
+	rate := m.world.rate(flowRate)
+	interval := frameSize * 8 * time.Second / time.Duration(rate)
 	var senders [flows]*lab.Sender
 	var receivers [flows]*lab.Receiver
 	began := time.Now()
@@ -148,7 +149,7 @@ func (m *mesh) trial(number int, mobile bool) (s Sample, err error) {
 		}
 		defer receivers[i].Close()
 		time.Sleep(time.Until(began.Add(time.Duration(i) * interval / flows))) // or all would send in bursts together
-		if senders[i], err = m.Node(pair[0]).SendUDP(lab.CBR{To: to, Rate: flowRate, Size: frameSize, Count: int(m.plan.Span / interval)}); err != nil {
+		if senders[i], err = m.Node(pair[0]).SendUDP(lab.CBR{To: to, Rate: rate, Size: frameSize, Count: int(m.plan.Span / interval)}); err != nil {
 			return s, err
 		}
 		defer senders[i].Stop()
@@ -176,8 +177,8 @@ func (m *mesh) trial(number int, mobile bool) (s Sample, err error) {
 	if err := errors.Join(err, cpuErr, meanwhile.Wait()); err != nil {
 		return s, err
 	}
-	s = sum(whole)
-	s.Settled = sum(late).Throughput
+	s = sum(whole, rate)
+	s.Settled = sum(late, rate).Throughput
 	routers := float64(len(m.world.at))
 	s.OLSR, s.OpenFlow, s.ARP = overhead.OLSR/routers, overhead.OpenFlow/routers, overhead.ARP/routers
 	s.CPU = 100 * (cpu.busy - cpuBefore.busy) / (cpu.all - cpuBefore.all)
@@ -198,7 +199,7 @@ func (m *mesh) walk(began time.Time) error {
 }
 
 // sum fills in the figures of the flows.
-func sum(deliveries []lab.Delivery) Sample {
+func sum(deliveries []lab.Delivery, rate lab.Rate) Sample {
 	var sent, arrived float64
 	var delay time.Duration
 	for _, d := range deliveries {
@@ -207,7 +208,7 @@ func sum(deliveries []lab.Delivery) Sample {
 			delay += one
 		}
 	}
-	offered := float64(len(deliveries)) * float64(flowRate) / float64(lab.Mbit)
+	offered := float64(len(deliveries)) * float64(rate) / float64(lab.Mbit)
 	return Sample{Throughput: offered * arrived / max(sent, 1), Loss: 100 * (1 - arrived/max(sent, 1)), Delay: 1000 * delay.Seconds() / max(arrived, 1)}
 }
 

@@ -11,13 +11,15 @@ import (
 	"o2o/lab"
 )
 
-// Rates and speeds are a tenth of the paper's. It gives no rate for its 802.11n radios, which we take to carry 25 Mbit/s.
+// With 50 routers, rates are a tenth of the paper's. It gives none for its 802.11n radios, which we take to carry 25 Mbit/s.
 const (
-	flowRate           = 500 * lab.Kbit
-	radioRate          = 2500 * lab.Kbit
-	minSpeed, maxSpeed = 1.0, 5.0 // m/s
-	frameSize          = 1024 + 42
+	flowRate  = 500 * lab.Kbit
+	radioRate = 2500 * lab.Kbit
+	frameSize = 1024 + 42
 )
+
+// Speeds, in m/s, are a thirtieth of the paper's. At a tenth, OLSR alone loses 86% of the datagrams in a mesh of 100.
+const minSpeed, maxSpeed = 10.0 / 30, 50.0 / 30
 
 // What the paper leaves open.
 const (
@@ -27,10 +29,6 @@ const (
 	// A walker keeps its direction and speed for legSteps steps of a second.
 	legSteps = 5
 )
-
-// slowness is the factor by which a mesh's timers are longer, and its walkers slower, than with 50 routers.
-// The work of following a moving mesh grows with the square of its size, and one machine does it for all routers.
-func slowness(routers int) float64 { return max(1, float64(routers+50)/100) }
 
 type point struct{ x, y float64 }
 
@@ -68,6 +66,13 @@ func newWorld(routers int, seed uint64) (*world, error) {
 	return nil, fmt.Errorf("seed %d gives no connected mesh of %d routers", seed, routers)
 }
 
+// slowness is the factor by which timers are longer, and rates and speeds lower, than with 50 routers.
+// One machine does the work of all routers, which grows with the square of their number.
+func (w *world) slowness() float64 { return max(1, float64(len(w.at)+50)/100) }
+
+// rate returns a rate of the mesh of 50 routers as it is in this one.
+func (w *world) rate(r lab.Rate) lab.Rate { return lab.Rate(float64(r) / w.slowness()) }
+
 func routerName(i int) string { return fmt.Sprint("r", i+1) }
 func hostName(i int) string   { return fmt.Sprint("h", i+1) }
 
@@ -86,13 +91,13 @@ func (w *world) links() (links []lab.Link) {
 // topology returns the mesh as it stands, with a percentage of hybrid routers. The controller's place is the most central router.
 func (w *world) topology(percent int) lab.Topology {
 	slow := func(d time.Duration) time.Duration {
-		return time.Duration(slowness(len(w.at)) * float64(d)).Round(time.Millisecond)
+		return time.Duration(w.slowness() * float64(d)).Round(time.Millisecond)
 	}
 	// The hello interval is the paper's, and the validity that of RFC 3626.
 	t := lab.Topology{Hello: slow(2 * time.Second), Validity: slow(6 * time.Second), Links: w.links()}
 	for i, rank := range w.rank {
 		addr := netip.AddrFrom4([4]byte{10, 0, byte(i / 250), byte(i%250 + 1)})
-		n := lab.NodeSpec{Name: routerName(i), Kind: lab.Legacy, Radios: []lab.Radio{{Address: netip.PrefixFrom(addr, 16), Airtime: radioRate}}}
+		n := lab.NodeSpec{Name: routerName(i), Kind: lab.Legacy, Radios: []lab.Radio{{Address: netip.PrefixFrom(addr, 16), Airtime: w.rate(radioRate)}}}
 		if 100*rank < percent*len(w.rank) {
 			n.Kind = lab.Hybrid
 		}
@@ -122,7 +127,7 @@ func (w *world) step() (changes []lab.Link) {
 	for i := range w.at {
 		at, heading := &w.at[i], &w.heading[i]
 		if w.steps%legSteps == 0 {
-			speed := (minSpeed + (maxSpeed-minSpeed)*w.walk.Float64()) / slowness(len(w.at))
+			speed := (minSpeed + (maxSpeed-minSpeed)*w.walk.Float64()) / w.slowness()
 			sin, cos := math.Sincos(2 * math.Pi * w.walk.Float64())
 			*heading = point{speed * cos, speed * sin}
 		}
