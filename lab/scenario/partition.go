@@ -169,6 +169,9 @@ func (m *islands) play(s shift) error {
 		if err != nil {
 			return err
 		}
+		if since.Before(began) { // the agent's record has missed the change, which must not make it look instant
+			since = time.Now()
+		}
 		afterRoute, afterChange = max(afterRoute, since.Sub(routed[name])), max(afterChange, since.Sub(began))
 	}
 	if len(s.movers) > 0 {

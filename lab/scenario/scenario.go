@@ -105,9 +105,9 @@ func (r Report) String() string {
 	for _, c := range r.Checks {
 		limit, result := "", "FAILED"
 		if c.Min != nil {
-			limit = fmt.Sprintf("at least %g", *c.Min)
+			limit = fmt.Sprintf("at least %.6g", *c.Min)
 		} else if c.Max != nil {
-			limit = fmt.Sprintf("at most %g", *c.Max)
+			limit = fmt.Sprintf("at most %.6g", *c.Max)
 		}
 		if c.OK {
 			result = "ok"
