@@ -234,13 +234,17 @@ func TestMulticastThroughKernels(t *testing.T) {
 }
 
 func TestRequestKeepsItsNATGateway(t *testing.T) {
-	nat := startNATMesh(t, func(*lab.Topology) {}, "")
+	nat := startNATMesh(t, func(*lab.Topology) {}, "idle: 4s")
 	m := requestMesh{nat.Lab, t, nat.controller}
 	nat.open("gw1")
 	far := nat.open("gw2")
-	_, err := m.controller.CLI("flow", "add", "--from", m.addr("pc"), "--to", far.Server.String(), "--proto", "tcp", "--kind", "realtime")
+	ping, err := m.Node("pc").StartPing(far.Server, 50*time.Millisecond)
+	labtest.Must(t, err)
+	defer ping.Stop()
+	_, err = m.controller.CLI("flow", "add", "--from", m.addr("pc"), "--to", far.Server.String(), "--kind", "realtime")
 	labtest.Must(t, err)
 	m.await(1, "a path to gw2", func(r request.Request) bool { return slices.Contains(r.Path, m.Node("gw2").Addr()) })
+	nat.await("only the request's rules to be left", func(s api.Status) bool { return s.ActiveFlows == 0 })
 	nat.intact("with a request")
 
 	labtest.Must(t, m.controller.Kill())
