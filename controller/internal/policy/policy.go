@@ -12,6 +12,7 @@ import (
 	"regexp"
 	"slices"
 	"strconv"
+	"strings"
 
 	"go.yaml.in/yaml/v3"
 
@@ -59,7 +60,7 @@ func (p protocol) String() string {
 // UnmarshalText reads a name or a number.
 func (p *protocol) UnmarshalText(text []byte) error {
 	for number, name := range protocolNames {
-		if name == string(text) {
+		if strings.EqualFold(name, string(text)) {
 			*p = number
 			return nil
 		}

@@ -27,7 +27,7 @@ func TestParse(t *testing.T) {
 		Name: "ssh", Source: prefix("192.168.1.0/24"), Destination: prefix("192.168.2.0/24"), Protocol: tcp, Ports: []int{22, 2222},
 		Path: []netip.Addr{address("10.0.0.1"), address("10.0.0.3"), address("10.0.0.2")}, Line: 2,
 	}}
-	for _, text := range []string{sample, "\uFEFF" + strings.ReplaceAll(sample, "\n", "\r\n"), strings.Replace(sample, "tcp", "6", 1)} {
+	for _, text := range []string{sample, "\uFEFF" + strings.ReplaceAll(sample, "\n", "\r\n"), strings.Replace(sample, "tcp", "6", 1), strings.Replace(sample, "tcp", "TCP", 1)} {
 		if got, err := Parse("f", []byte(text)); err != nil || !reflect.DeepEqual(got, want) {
 			t.Errorf("%q gives %+v, %v", text, got, err)
 		}
