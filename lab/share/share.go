@@ -86,7 +86,9 @@ type Results []Cell
 // Run carries the plan out, and prints each cell to progress as it goes. A mesh that fails does not
 // end the run: the error names them all, beside the results of the others. It must be called inside a sandbox.
 func Run(p Plan, programs lab.Programs, progress io.Writer) (Results, error) {
-	return p.run(progress, func(routers, percent int, done func(Cell)) error { return measure(p, programs, routers, percent, done) })
+	return p.run(progress, func(routers, percent int, done func(Cell)) error {
+		return measure(p, programs, progress, routers, percent, done)
+	})
 }
 
 func (p Plan) run(progress io.Writer, measure func(routers, percent int, done func(Cell)) error) (r Results, err error) {

@@ -79,8 +79,8 @@ func TestLinksFollowTheWalk(t *testing.T) {
 
 func TestSum(t *testing.T) {
 	const ms = time.Millisecond
-	got := sum([]lab.Delivery{{Sent: 2, Delays: []time.Duration{ms, 2 * ms}}, {Sent: 2, Lost: 1, Delays: []time.Duration{6 * ms}}}, 500*lab.Kbit)
-	if want := (Sample{Throughput: 0.75, Loss: 25, Delay: 3}); got != want {
+	got := sum([]lab.Delivery{{Sent: 2, Delays: []time.Duration{ms, 2 * ms}}, {Sent: 2, Lost: 1, Delays: []time.Duration{6 * ms}}})
+	if want := (Sample{Throughput: 1.5 * float64(flowRate) / 1e6, Loss: 25, Delay: 3}); got != want {
 		t.Errorf("got %+v, want %+v", got, want)
 	}
 }

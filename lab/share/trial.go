@@ -6,21 +6,14 @@ import (
 	"net/netip"
 	"os"
 	"strings"
-	"syscall"
 	"time"
 
 	"golang.org/x/sync/errgroup"
 
-	"o2o/controller/api"
-	"o2o/internal/bitrate"
 	"o2o/lab"
 )
 
 const (
-	// patience allows for hundreds of routers on a small machine.
-	patience = 90 * time.Second
-	// settle lets OLSR's next round of TCs through once every router has all routes, so that they are the shortest.
-	settle = 5 * time.Second
 	// drain is how long a trial's last datagram is waited for.
 	drain = 500 * time.Millisecond
 	port  = 5001
@@ -45,88 +38,6 @@ type Sample struct {
 	Connected float64 `json:"connected"`
 }
 
-// mesh is one lab, which serves for all trials at one size and share.
-type mesh struct {
-	*lab.Lab
-	plan       Plan
-	world      *world
-	agents     int
-	controller lab.Controller // if there are agents
-}
-
-// measure builds a mesh and plays its static trials, and then the mobile ones, which carry one walk on.
-// It hands over each cell that it completes.
-func measure(p Plan, programs lab.Programs, routers, percent int, done func(Cell)) (err error) {
-	m := &mesh{plan: p}
-	if m.world, err = newWorld(routers, p.Seed); err != nil {
-		return err
-	}
-	topology := m.world.topology(percent)
-	if m.Lab, err = lab.Start(topology, programs); err != nil {
-		return err
-	}
-	defer func() { err = errors.Join(err, m.close()) }()
-	if err := m.prepare(topology.ControllerNode()); err != nil {
-		return err
-	}
-	for _, mobile := range []bool{false, true} {
-		cell := Cell{Routers: routers, Percent: percent, Mobile: mobile}
-		for i := range p.Trials {
-			if mobile {
-				i += p.Trials
-			}
-			sample, err := m.trial(i, mobile)
-			if err != nil {
-				return err
-			}
-			cell.Samples = append(cell.Samples, sample)
-		}
-		done(cell)
-	}
-	return nil
-}
-
-func (m *mesh) prepare(centre string) (err error) {
-	if err := m.WaitReady(patience); err != nil {
-		return err
-	}
-	routed := time.Now()
-	for _, n := range m.Nodes {
-		if n.Kind == lab.Hybrid {
-			m.agents++
-		}
-	}
-	if m.agents > 0 {
-		if m.controller, err = m.Node(centre).StartController("link_capacity: " + bitrate.Rate(m.world.rate(radioRate)).String()); err != nil {
-			return err
-		}
-		if err := m.controller.WaitStatus(patience, "the controller to see the whole mesh", func(s api.Status) bool {
-			return s.Connected == m.agents && s.Nodes == len(m.world.at)
-		}); err != nil {
-			return err
-		}
-	}
-	time.Sleep(time.Until(routed.Add(settle)))
-	return nil
-}
-
-func (m *mesh) close() error {
-	// Routers that see the others go one by one would keep the machine too busy to end them in time.
-	for _, n := range m.Nodes {
-		if n.Routing != nil {
-			_ = n.Routing.Signal(syscall.SIGKILL) // Close waits for it
-		}
-	}
-	return m.Close()
-}
-
-func (m *mesh) status() (api.Status, error) {
-	if m.agents == 0 {
-		return api.Status{}, nil
-	}
-	return lab.Get[api.Status](m.controller, "status")
-}
-
 // trial starts new flows, and accounts for every datagram from their first on.
 func (m *mesh) trial(number int, mobile bool) (s Sample, err error) {
 	before, err := m.status()
@@ -137,8 +48,7 @@ func (m *mesh) trial(number int, mobile bool) (s Sample, err error) {
 	if err != nil {
 		return s, err
 	}
-	rate := m.world.rate(flowRate)
-	interval := frameSize * 8 * time.Second / time.Duration(rate)
+	const interval = frameSize * 8 * time.Second / time.Duration(flowRate)
 	var senders [flows]*lab.Sender
 	var receivers [flows]*lab.Receiver
 	began := time.Now()
@@ -149,7 +59,7 @@ func (m *mesh) trial(number int, mobile bool) (s Sample, err error) {
 		}
 		defer receivers[i].Close()
 		time.Sleep(time.Until(began.Add(time.Duration(i) * interval / flows))) // or all would send in bursts together
-		if senders[i], err = m.Node(pair[0]).SendUDP(lab.CBR{To: to, Rate: rate, Size: frameSize, Count: int(m.plan.Span / interval)}); err != nil {
+		if senders[i], err = m.Node(pair[0]).SendUDP(lab.CBR{To: to, Rate: flowRate, Size: frameSize, Count: int(m.plan.Span / interval)}); err != nil {
 			return s, err
 		}
 		defer senders[i].Stop()
@@ -177,8 +87,8 @@ func (m *mesh) trial(number int, mobile bool) (s Sample, err error) {
 	if err := errors.Join(err, cpuErr, meanwhile.Wait()); err != nil {
 		return s, err
 	}
-	s = sum(whole, rate)
-	s.Settled = sum(late, rate).Throughput
+	s = sum(whole)
+	s.Settled = sum(late).Throughput
 	routers := float64(len(m.world.at))
 	s.OLSR, s.OpenFlow, s.ARP = overhead.OLSR/routers, overhead.OpenFlow/routers, overhead.ARP/routers
 	s.CPU = 100 * (cpu.busy - cpuBefore.busy) / (cpu.all - cpuBefore.all)
@@ -199,7 +109,7 @@ func (m *mesh) walk(began time.Time) error {
 }
 
 // sum fills in the figures of the flows.
-func sum(deliveries []lab.Delivery, rate lab.Rate) Sample {
+func sum(deliveries []lab.Delivery) Sample {
 	var sent, arrived float64
 	var delay time.Duration
 	for _, d := range deliveries {
@@ -208,7 +118,7 @@ func sum(deliveries []lab.Delivery, rate lab.Rate) Sample {
 			delay += one
 		}
 	}
-	offered := float64(len(deliveries)) * float64(rate) / float64(lab.Mbit)
+	offered := float64(len(deliveries)) * float64(flowRate) / float64(lab.Mbit)
 	return Sample{Throughput: offered * arrived / max(sent, 1), Loss: 100 * (1 - arrived/max(sent, 1)), Delay: 1000 * delay.Seconds() / max(arrived, 1)}
 }
 

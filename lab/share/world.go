@@ -11,14 +11,15 @@ import (
 	"o2o/lab"
 )
 
-// With 50 routers, rates are a tenth of the paper's. It gives none for its 802.11n radios, which we take to carry 25 Mbit/s.
+// Rates are a sixteenth of the paper's. It gives none for its 802.11n radios, which we take to carry 25 Mbit/s.
+// At still less, the controller would take the flows for quiet and poll them less often than it would the paper's.
 const (
-	flowRate  = 500 * lab.Kbit
-	radioRate = 2500 * lab.Kbit
+	flowRate  = 5 * lab.Mbit / 16
+	radioRate = 25 * lab.Mbit / 16
 	frameSize = 1024 + 42
 )
 
-// Speeds, in m/s, are a thirtieth of the paper's. At a tenth, OLSR alone loses 86% of the datagrams in a mesh of 100.
+// With 50 routers, speeds in m/s are a thirtieth of the paper's. At a tenth, OLSR loses most datagrams.
 const minSpeed, maxSpeed = 10.0 / 30, 50.0 / 30
 
 // What the paper leaves open.
@@ -66,12 +67,9 @@ func newWorld(routers int, seed uint64) (*world, error) {
 	return nil, fmt.Errorf("seed %d gives no connected mesh of %d routers", seed, routers)
 }
 
-// slowness is the factor by which timers are longer, and rates and speeds lower, than with 50 routers.
+// slowness is the factor by which timers are longer, and speeds lower, than with 50 routers.
 // One machine does the work of all routers, which grows with the square of their number.
-func (w *world) slowness() float64 { return max(1, float64(len(w.at)+50)/100) }
-
-// rate returns a rate of the mesh of 50 routers as it is in this one.
-func (w *world) rate(r lab.Rate) lab.Rate { return lab.Rate(float64(r) / w.slowness()) }
+func (w *world) slowness() float64 { return max(1, float64(len(w.at))/50) }
 
 func routerName(i int) string { return fmt.Sprint("r", i+1) }
 func hostName(i int) string   { return fmt.Sprint("h", i+1) }
@@ -97,7 +95,7 @@ func (w *world) topology(percent int) lab.Topology {
 	t := lab.Topology{Hello: slow(2 * time.Second), Validity: slow(6 * time.Second), Links: w.links()}
 	for i, rank := range w.rank {
 		addr := netip.AddrFrom4([4]byte{10, 0, byte(i / 250), byte(i%250 + 1)})
-		n := lab.NodeSpec{Name: routerName(i), Kind: lab.Legacy, Radios: []lab.Radio{{Address: netip.PrefixFrom(addr, 16), Airtime: w.rate(radioRate)}}}
+		n := lab.NodeSpec{Name: routerName(i), Kind: lab.Legacy, Radios: []lab.Radio{{Address: netip.PrefixFrom(addr, 16), Airtime: radioRate}}}
 		if 100*rank < percent*len(w.rank) {
 			n.Kind = lab.Hybrid
 		}
