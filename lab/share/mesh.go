@@ -18,7 +18,7 @@ const (
 	// patience is how long a mesh may take to come together, with hundreds of routers on a small machine.
 	patience = 150 * time.Second
 	// settle lets the last TCs through once every router has all routes, so that they are the shortest.
-	settle = 5 * time.Second
+	settle = 3 * time.Second
 )
 
 // mesh is one lab, which serves for all trials at one size and share.

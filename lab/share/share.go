@@ -31,7 +31,7 @@ type Plan struct {
 
 // Full returns the plan of the whole experiment.
 func Full() Plan {
-	return Plan{Routers: []int{50, 100, 150, 200, 250}, Percents: []int{10, 25, 50}, Trials: 3, Span: 10 * time.Second, Seed: 1}
+	return Plan{Routers: []int{50, 100, 150, 200, 250}, Percents: []int{10, 25, 50}, Trials: 3, Span: 8 * time.Second, Seed: 1}
 }
 
 // Check says what is wrong with the plan.
