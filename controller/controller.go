@@ -122,7 +122,7 @@ func (c *Controller) Run(ctx context.Context) error {
 	tried := make(chan struct{})
 	g.Go(func() error { return c.loop(ctx) })
 	g.Go(func() error { return c.pollTopology(ctx, tried) })
-	g.Go(func() error { return api.Serve(ctx, c.api, source{c}, c.token, c.routes...) })
+	g.Go(func() error { return api.Serve(ctx, c.api, source{c}, c.token) })
 	for _, task := range c.tasks {
 		g.Go(func() error { return task(ctx) })
 	}

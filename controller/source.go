@@ -9,6 +9,8 @@ import (
 // source answers the API.
 type source struct{ c *Controller }
 
+func (s source) Routes() []api.Route { return s.c.routes }
+
 func (s source) Status(ctx context.Context) (api.Status, error) {
 	return call(ctx, s.c, func() api.Status {
 		status := s.c.island.Status()

@@ -38,7 +38,12 @@ type Route struct {
 }
 
 // Serve answers requests on l until ctx ends. Clients off loopback need the token; with none, they are refused.
-func Serve(ctx context.Context, l net.Listener, s Source, token string, more ...Route) error {
+// A Source that also has the method Routes() []Route gets those served too.
+func Serve(ctx context.Context, l net.Listener, s Source, token string) error {
+	var more []Route
+	if router, ok := s.(interface{ Routes() []Route }); ok {
+		more = router.Routes()
+	}
 	guarded, all := routes(ctx, s), http.NewServeMux()
 	// Any site that the operator visits could otherwise have the browser give orders over loopback.
 	all.Handle("/", guard(token, http.NewCrossOriginProtection().Handler(guarded)))

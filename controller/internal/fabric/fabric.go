@@ -45,6 +45,8 @@ type Net interface {
 	// Room returns for how many more rules a router has room, and Occupy takes or returns some of it.
 	Room(router netip.Addr) int
 	Occupy(router netip.Addr, rules int)
+	// Slow has a router count as legacy until it answers a barrier.
+	Slow(router netip.Addr)
 }
 
 // Fabric holds all programs.
@@ -54,6 +56,7 @@ type Fabric struct {
 	// Now is the time of the event that is being handled.
 	Now time.Time
 
+	ticked    time.Time
 	serial    uint64
 	slots     map[slot]*entry
 	cookies   map[uint64]*entry
@@ -118,7 +121,7 @@ func (f *Fabric) next() uint64 {
 
 func xidOf(serial uint64) uint32 { return uint32(serial) | xidBit }
 
-// Handle takes a router's message, and reports whether it was the fabric's.
+// Handle takes a router's message, and reports whether it concerns nobody else.
 func (f *Fabric) Handle(now time.Time, router netip.Addr, xid uint32, m openflow.Message) bool {
 	f.Now = now
 	known := func(cookie uint64) *entry {
@@ -147,7 +150,6 @@ func (f *Fabric) Handle(now time.Time, router netip.Addr, xid uint32, m openflow
 		if c := f.changes[xid]; c != nil && m.Type == openflow.TypeBarrierReply {
 			c.confirm(router)
 		}
-		return xid&xidBit != 0
 	}
 	return false
 }
@@ -173,7 +175,13 @@ func (f *Fabric) Disconnect(now time.Time, router netip.Addr) {
 
 // Tick does what is due.
 func (f *Fabric) Tick(now time.Time) {
-	f.Now = now
+	// Time in which the controller itself stood still is not the routers' fault: their answers may be waiting.
+	if now.Sub(f.ticked) > confirmWithin/2 {
+		for _, c := range f.changes {
+			c.deadline = now.Add(confirmWithin)
+		}
+	}
+	f.Now, f.ticked = now, now
 	for len(f.lingering) > 0 && !now.Before(f.lingering[0].until) {
 		if l := f.lingering[0]; f.slots[l.entry.slot] == l.entry && l.entry.leaves.Equal(l.until) {
 			f.delete(l.entry)
@@ -182,6 +190,7 @@ func (f *Fabric) Tick(now time.Time) {
 	}
 	f.failChanges(func(c *change) error {
 		if now.After(c.deadline) {
+			f.Slow(c.waiting[0])
 			return c.awaits(c.waiting[0], "does not answer")
 		}
 		return nil

@@ -131,6 +131,7 @@ func (p *Program) Fits(rules []Rule) error {
 		switch e := f.slots[r.slot()]; {
 		case !r.At.IsValid() || f.Router(f.View().Node(r.At)) != r.At:
 			return errors.New("a router on the path is not connected")
+		case e == nil && r.Priority == PriorityQuarantine: // it evicts another, or a flood could keep it out
 		case e == nil:
 			need[r.At]++
 		case e.program != p && e.leaves.IsZero():

@@ -21,6 +21,7 @@ type flow struct {
 	planned *mesh.View // in which its rules were last found right
 
 	askers []netip.Addr // the routers that have sent a sample, and still see its packets
+	held   []netip.Addr // those, and the routers of its path
 	first  netip.Addr   // the one nearest the source, which counts and steers it
 	// hops is empty while it is left to OLSR. Each comes after those that it leads to.
 	hops []hop
@@ -95,13 +96,18 @@ func (f *flow) Detour(metric mesh.Metric) (mesh.Detour, bool) {
 		return mesh.Detour{}, false
 	}
 	way, hops := tree.Way(start), f.hopsOf(tree, start)
-	if !f.tolerable(v, way, v.Trace(v.To(end), start, nil)) || f.program.Fits(slices.Concat(f.rules(hops, true)...)) != nil {
+	if !f.tolerable(v, way, v.Trace(v.To(end), start, nil)) || !f.fits(hops) {
 		return mesh.Detour{}, false
 	}
 	return mesh.Detour{Steps: append(v.Approach(origin, start), way.Steps...), Take: func() {
 		f.hops, f.detoured = hops, true
 		f.apply(true)
 	}}, true
+}
+
+// fits reports whether the routers of a path have room for the flow.
+func (f *flow) fits(hops []hop) bool {
+	return !slices.ContainsFunc(hops, func(h hop) bool { return !slices.Contains(f.held, h.at) && !f.app.hasRoom(h.at, 0) })
 }
 
 // tolerable reports whether a way round congestion is not too much worse than OLSR's.
@@ -123,9 +129,11 @@ func (f *flow) hopsOf(tree *mesh.Tree, start mesh.Node) (hops []hop) {
 func (f *flow) review() {
 	net := f.app.fabric
 	v := net.View()
-	f.app.forgetAskers(f, func(at netip.Addr) bool { return net.Router(v.Node(at)) != at })
+	f.askers = slices.DeleteFunc(f.askers, func(at netip.Addr) bool { return net.Router(v.Node(at)) != at })
 	if len(f.askers) == 0 {
 		delete(f.app.flows, f.pair)
+		f.hops = nil
+		f.app.account(f)
 		f.program.Close()
 		return
 	}
@@ -142,15 +150,39 @@ func (f *flow) review() {
 	f.apply(ok)
 }
 
+// chooseFirst picks the asker that is farthest from the end, of those that OLSR takes the source's packets to.
+// Others may see packets with a forged source.
 func (f *flow) chooseFirst(v *mesh.View) {
-	if len(f.hops) > 0 && slices.Contains(f.askers, f.first) {
-		return // a detour may lead further from the end than its start is
+	end := v.Announcer(f.dst)
+	if !slices.Contains(f.askers, f.first) || end == mesh.None {
+		f.hops, f.detoured, f.first = nil, false, f.askers[0]
 	}
-	f.hops, f.detoured, f.first = nil, false, f.askers[0]
-	if end := v.Announcer(f.dst); end != mesh.None {
-		distance := func(at netip.Addr) float64 { return v.Trace(v.To(end), v.Node(at), nil).Cost }
-		f.first = slices.MaxFunc(f.askers, func(a, b netip.Addr) int { return cmp.Compare(distance(a), distance(b)) })
+	if end == mesh.None || len(f.askers) == 1 {
+		return
 	}
+	var expected []mesh.Node
+	origin, inbound := f.origin(v, mesh.None, end)
+	if origin != mesh.None {
+		expected = v.Trace(v.To(end), origin, nil).Visits
+	}
+	rank := func(at netip.Addr) float64 {
+		const plausible = 1e6
+		switch n := v.Node(at); {
+		case v.Banned(n), at != f.first && f.steers(at): // a detour may lead farther from the end than its start is
+			return -1
+		case slices.Contains(expected, n), inbound && v.IsGateway(n), at == f.first && len(f.hops) > 0:
+			return plausible + v.To(end).Distance(n)
+		default:
+			return v.To(end).Distance(n)
+		}
+	}
+	if best := slices.MaxFunc(f.askers, func(a, b netip.Addr) int { return cmp.Compare(rank(a), rank(b)) }); rank(best) > rank(f.first) {
+		f.hops, f.detoured, f.first = nil, false, best
+	}
+}
+
+func (f *flow) steers(at netip.Addr) bool {
+	return slices.ContainsFunc(f.hops, func(h hop) bool { return h.at == at })
 }
 
 // plan steers the flow if OLSR would send it over a dead link, through a banned router, or through a frail one for no need.
@@ -170,8 +202,10 @@ func (f *flow) plan(v *mesh.View, start, end mesh.Node) {
 		}
 		return
 	}
-	if best := tree.Way(start); !works || v.Burden(way) > v.Burden(best) || way.Cost > best.Cost+f.app.cfg.MaxDetour {
-		f.hops, f.detoured = f.hopsOf(tree, start), false
+	if best := tree.Way(start); !works || v.Burden(way) > v.Burden(best) || v.Price(way) > v.Price(best)+f.app.cfg.MaxDetour {
+		if f.hops, f.detoured = f.hopsOf(tree, start), false; !f.fits(f.hops) {
+			f.hops = nil
+		}
 	}
 }
 
@@ -207,6 +241,7 @@ func (f *flow) rules(hops []hop, counts bool) [][]fabric.Rule {
 }
 
 func (f *flow) apply(counts bool) {
+	f.app.account(f)
 	f.program.Apply(f.rules(f.hops, counts), func(err error) {
 		if err == nil || errors.Is(err, fabric.ErrSuperseded) {
 			return
@@ -216,16 +251,16 @@ func (f *flow) apply(counts bool) {
 			f.hops, f.detoured, f.planned = nil, false, nil
 			f.apply(counts)
 		} else {
-			f.app.forgetAskers(f, func(netip.Addr) bool { return true })
+			f.askers = nil
 			f.review()
 		}
 	})
 }
 
 func (f *flow) lost(r fabric.Rule, _ bool) {
-	f.app.forgetAskers(f, func(at netip.Addr) bool {
+	f.askers = slices.DeleteFunc(f.askers, func(at netip.Addr) bool {
 		// Without traffic at the first router, nothing tells whether the others on its path have any.
-		return at == r.At || r.At == f.first && slices.ContainsFunc(f.hops, func(h hop) bool { return h.at == at })
+		return at == r.At || r.At == f.first && f.steers(at)
 	})
 	if f.app.flows[f.pair] == f {
 		f.review()

@@ -4,6 +4,7 @@
 package inside
 
 import (
+	"cmp"
 	"net/netip"
 	"slices"
 	"time"
@@ -22,7 +23,8 @@ const (
 	maxAskers = 64
 
 	reviewEvery = time.Second
-	reviewBatch = 200
+	// reviewBatch keeps a tick from holding up packets for more than a few milliseconds.
+	reviewBatch = 50
 )
 
 // Config is the operator's policy, and what the rest of the controller knows.
@@ -41,7 +43,7 @@ type App struct {
 
 	watches map[netip.Addr]*fabric.Program // by router
 	flows   map[pair]*flow
-	asked   map[netip.Addr]int // how many flows have each router among their askers
+	held    map[netip.Addr]int // how many flows have a rule on each router
 
 	view       *mesh.View
 	reviewed   time.Time
@@ -52,12 +54,13 @@ type pair struct{ src, dst netip.Addr }
 
 // New returns an app that knows no flow.
 func New(cfg Config, f *fabric.Fabric) *App {
-	return &App{cfg: cfg, fabric: f, watches: map[netip.Addr]*fabric.Program{}, flows: map[pair]*flow{}, asked: map[netip.Addr]int{}}
+	return &App{cfg: cfg, fabric: f, watches: map[netip.Addr]*fabric.Program{}, flows: map[pair]*flow{}, held: map[netip.Addr]int{}}
 }
 
 // Tick does what is due.
 func (a *App) Tick(now time.Time) {
-	if v := a.fabric.View(); len(a.unreviewed) == 0 && (v != a.view || now.Sub(a.reviewed) >= reviewEvery) {
+	if v := a.fabric.View(); v != a.view || len(a.unreviewed) == 0 && now.Sub(a.reviewed) >= reviewEvery {
+		a.unreviewed = nil // steered and fast flows come first, each time
 		for n := range mesh.Node(v.Len()) {
 			a.watch(a.fabric.Router(n))
 		}
@@ -66,7 +69,9 @@ func (a *App) Tick(now time.Time) {
 				a.unreviewed = append(a.unreviewed, f)
 			}
 		}
-		slices.SortFunc(a.unreviewed, func(f, g *flow) int { return f.compare(g.pair) })
+		slices.SortFunc(a.unreviewed, func(f, g *flow) int {
+			return cmp.Or(cmp.Compare(len(g.hops), len(f.hops)), cmp.Compare(g.program.Gauge.Rate(), f.program.Gauge.Rate()), f.compare(g.pair))
+		})
 		a.view, a.reviewed = v, now
 	}
 	batch := a.unreviewed[:min(len(a.unreviewed), reviewBatch)]
@@ -81,7 +86,7 @@ func (a *App) Tick(now time.Time) {
 // hasRoom reports whether a router can take another flow, with some rules to spare.
 func (a *App) hasRoom(router netip.Addr, spare int) bool {
 	_, size := a.fabric.Table(router)
-	return size >= minTable && a.asked[router]+spare < size/share && a.fabric.Room(router)-spare > size/share
+	return size >= minTable && a.held[router]+spare < size/share && a.fabric.Room(router)-spare > size/share
 }
 
 // watch has a router send samples of the flows that have no rule, while it has room for their rules.
@@ -128,20 +133,24 @@ func (a *App) sample(at netip.Addr, m openflow.PacketIn) {
 	}
 	if !slices.Contains(f.askers, at) && len(f.askers) < maxAskers {
 		f.askers = append(f.askers, at)
-		a.asked[at]++
 		f.review()
 	}
 }
 
-// forgetAskers takes routers off a flow's list.
-func (a *App) forgetAskers(f *flow, gone func(netip.Addr) bool) {
-	f.askers = slices.DeleteFunc(f.askers, func(at netip.Addr) bool {
-		if !gone(at) {
-			return false
+// account counts a flow on the routers at which it has rules now.
+func (a *App) account(f *flow) {
+	for _, at := range f.held {
+		if a.held[at]--; a.held[at] == 0 {
+			delete(a.held, at)
 		}
-		if a.asked[at]--; a.asked[at] == 0 {
-			delete(a.asked, at)
+	}
+	f.held = slices.Clone(f.askers)
+	for _, h := range f.hops {
+		if !slices.Contains(f.held, h.at) {
+			f.held = append(f.held, h.at)
 		}
-		return true
-	})
+	}
+	for _, at := range f.held {
+		a.held[at]++
+	}
 }

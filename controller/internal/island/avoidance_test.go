@@ -117,3 +117,69 @@ func TestFlowsInsideTheMeshGoRoundADeadLink(t *testing.T) {
 	s.Wait(200 * time.Millisecond)
 	expectPath(t, "with the link back", source, short)
 }
+
+func TestAFloodDoesNotKeepQuarantineOut(t *testing.T) {
+	m := meshOf(3, []int{2}, [][3]float64{{0, 1, 1}, {1, 2, 1}})
+	s := islandtest.New(t, 1, islandtest.Config(), m, 0, 1)
+	s.Routers[1].Size = 50
+	s.Connect(1)
+	var last *islandtest.Source
+	for n := range 60 {
+		last = s.Start(0, tcp(meshtest.Addr(0), server(n)), 1000) // a masqueraded LAN
+	}
+	s.Wait(time.Second)
+	quarantine(s, 0)
+	s.Wait(time.Second)
+	if last.Latest.Path() != nil {
+		t.Errorf("the flood still arrives: %+v", s.Island.Quarantine.List())
+	}
+}
+
+func TestAPoorPathIsLeftBehindAFrailRelay(t *testing.T) {
+	for _, level := range []uint8{90, 10} {
+		m := meshOf(6, []int{5}, [][3]float64{{0, 1, 1}, {1, 3, 1}, {0, 2, 1}, {2, 4, 1}, {4, 3, 1}, {3, 5, 1}})
+		s := islandtest.New(t, 1, islandtest.Config(), m)
+		battery(s, 3, level)
+		x := s.Start(0, tcp(host(0, 0), server(0)), mbit)
+		s.Wait(time.Second)
+		m.Links[1].ETX = 40
+		s.Converge(m)
+		s.Wait(20 * time.Second)
+		if slices.Contains(x.Latest.Path(), 1) {
+			t.Errorf("battery %d: still on the link of ETX 40: %v", level, x.Latest.Path())
+		}
+	}
+}
+
+func TestALowBatteryIsNoReasonForAUselessLink(t *testing.T) {
+	for kind, start := range kinds {
+		m := diamond()
+		m.Links[3].ETX = 100
+		s := islandtest.New(t, 1, islandtest.Config(), m)
+		x, _ := start(s, 0, mbit)
+		battery(s, 1, 10)
+		if s.Wait(time.Second); slices.Contains(x.Latest.Path(), 4) {
+			t.Errorf("%s goes over ETX 100: %v", kind, x.Latest.Path())
+		}
+	}
+}
+
+// The controller's topology is one poll behind, and the gateways are legacy routers.
+func TestAnInheritedFlowKeepsItsGateway(t *testing.T) {
+	m := diamond()
+	m.Size, m.Gateways, m.Links = 6, []int{3, 5}, append(m.Links, meshtest.Link{A: 0, B: 5, ETX: 1.5})
+	s := islandtest.New(t, 1, islandtest.Config(), m, 3, 5)
+	h := tcp(host(0, 0), server(0))
+	h.Proto = 17
+	x := s.Start(0, h, mbit)
+	battery(s, 1, 10)
+	s.Wait(10 * time.Second)
+	expectPath(t, "at first", x, []int{0, 5})
+	truth := m.Graph()
+	m.Links[5].ETX = 2.3
+	s.Island.Core.SetTopology(s.Now, m.Graph())
+	s.Wait(time.Second)
+	s.Island.Core.SetTopology(s.Now, truth)
+	s.Wait(20 * time.Second)
+	expectPath(t, "OLSR never changed its route", x, []int{0, 5})
+}

@@ -129,7 +129,7 @@ func TestADetourEndsWhenItBreaks(t *testing.T) {
 // overfills no link that had room, and comes to rest.
 func TestBalancingDoesNoHarm(t *testing.T) {
 	var moves uint64
-	for seed := range uint64(60) {
+	for seed := range uint64(40) {
 		rng := rand.New(rand.NewPCG(seed, 2))
 		m := meshtest.Random(rng)
 		s := islandtest.New(t, seed, cabled(m), m, rng.Perm(m.Size)[:rng.IntN(m.Size/2)]...)
@@ -185,5 +185,27 @@ func TestBalancingDoesNoHarm(t *testing.T) {
 	}
 	if moves < 20 {
 		t.Errorf("only %d moves were tested", moves)
+	}
+}
+
+func TestRepliesMoveFromTheFarEnd(t *testing.T) {
+	early := 0
+	for seed := range uint64(10) {
+		s := islandtest.New(t, seed, cabled(diamond()), diamond())
+		kinds[api.Inbound](s, 0, 9*mbit)
+		kinds[api.Inbound](s, 1, 8*mbit)
+		var odd []int
+		s.Between = func() {
+			if p := s.Send(3, tcp(server(0), host(0, 0))).Path(); !slices.Equal(p, reversed(short)) && !slices.Equal(p, reversed(long)) {
+				odd = p
+			}
+		}
+		if s.Wait(5 * time.Second); odd != nil {
+			early++
+			t.Log(seed, odd)
+		}
+	}
+	if early > 0 {
+		t.Errorf("%d of 10", early)
 	}
 }

@@ -83,3 +83,12 @@ func oriented(path []int, backwards bool) []int {
 	}
 	return path
 }
+
+// meshOf takes links as two routers and an ETX.
+func meshOf(size int, gateways []int, links [][3]float64) meshtest.Mesh {
+	m := meshtest.Mesh{Size: size, Gateways: gateways}
+	for _, l := range links {
+		m.Links = append(m.Links, meshtest.Link{A: int(l[0]), B: int(l[1]), ETX: l[2]})
+	}
+	return m
+}

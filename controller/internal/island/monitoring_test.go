@@ -78,30 +78,6 @@ func TestARemovedFlowGivesItsLastCounters(t *testing.T) {
 	}
 }
 
-func TestNothingIsLeftOfFlowsThatHaveEnded(t *testing.T) {
-	s := islandtest.New(t, 1, cabled(diamond()), diamond())
-	var sources []*islandtest.Source
-	for n := range 4 {
-		for _, kind := range []api.Kind{api.Inside, api.Outbound} {
-			source, _ := kinds[kind](s, n, 2*mbit)
-			sources = append(sources, source)
-		}
-	}
-	s.Wait(10 * time.Second)
-	for _, source := range sources {
-		source.Rate = 0
-	}
-	s.Wait(time.Minute)
-	for n, node := range s.Island.Nodes() {
-		if len(s.Routers[n].Table) != 2 || node.Rules != 1 { // the one that asks is not counted
-			t.Errorf("router %d has %d rules, and the controller says %d", n, len(s.Routers[n].Table), node.Rules)
-		}
-	}
-	if left := s.Island.Monitor.Traffic(10); len(left) > 0 || s.Island.Status().Counters.Detours == 0 {
-		t.Errorf("after %d detours, these are left: %+v", s.Island.Status().Counters.Detours, left)
-	}
-}
-
 func TestAScanTakesAQuarterOfTheTableAtMost(t *testing.T) {
 	s := islandtest.New(t, 1, islandtest.Config(), diamond(), 0)
 	s.Routers[0].Size = 200

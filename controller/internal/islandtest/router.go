@@ -9,7 +9,7 @@ import (
 
 // A Router is one router's side of the control channel, with its table.
 type Router struct {
-	Size  int // of the table, which evicts nothing; it counts from the next Connect
+	Size  int // of the table; the controller learns it at the next Connect
 	Table []*Rule
 	// Deaf has it read nothing from the controller.
 	Deaf bool
@@ -78,12 +78,26 @@ func (s *Sim) flowMod(n int, xid uint32, m openflow.FlowMod) {
 		s.remove(n, openflow.RemovedDelete, same)
 	case i >= 0:
 		r.Table[i] = &Rule{m, s.Now, s.Now, r.Table[i].bytes}
-	case len(r.Table) >= r.Size:
+	case len(r.Table) >= r.Size && !s.evict(n):
 		s.Tell(n, xid, openflow.Error{Fault: openflow.FaultTableFull})
 	default:
 		r.Table = append(r.Table, &Rule{m, s.Now, s.Now, 0})
 	}
 }
+
+// evict removes the rule that would expire first, if any would.
+func (s *Sim) evict(n int) bool {
+	var victim *Rule
+	for _, x := range s.Routers[n].Table {
+		if x.IdleTimeout > 0 && (victim == nil || x.expiry().Before(victim.expiry())) {
+			victim = x
+		}
+	}
+	s.remove(n, openflow.RemovedDelete, func(x *Rule) bool { return x == victim })
+	return victim != nil
+}
+
+func (x *Rule) expiry() time.Time { return x.used.Add(time.Duration(x.IdleTimeout) * time.Second) }
 
 func (s *Sim) remove(n int, reason uint8, gone func(*Rule) bool) {
 	s.Routers[n].Table = slices.DeleteFunc(s.Routers[n].Table, func(x *Rule) bool {

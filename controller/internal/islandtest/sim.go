@@ -124,7 +124,7 @@ func (s *Sim) Wait(d time.Duration) {
 		}
 		for n := range s.Routers {
 			s.remove(n, openflow.RemovedIdle, func(r *Rule) bool {
-				return r.IdleTimeout > 0 && s.Now.Sub(r.used) > time.Duration(r.IdleTimeout)*time.Second
+				return r.IdleTimeout > 0 && s.Now.After(r.expiry())
 			})
 		}
 		for s.Island.Tick(s.Now); s.Island.Core.Busy(); {

@@ -40,5 +40,8 @@ func (v *View) Burden(o Outcome) (frail int) {
 	return frail
 }
 
+// Price returns the ETX of a way, with FrailETX for each frail router.
+func (v *View) Price(o Outcome) float64 { return o.Cost + FrailETX*float64(v.Burden(o)) }
+
 // Way traces a packet from a router with a sure way, once the tree's rules are in place.
 func (t *Tree) Way(from Node) Outcome { return t.view.Trace(t.routes, from, t.Rule) }

@@ -12,7 +12,8 @@ const tieMargin = 0.2
 
 // Routes is every way that OLSR may send packets to one destination.
 type Routes struct {
-	ends []Node   // where packets are delivered
+	ends []Node // where packets are delivered
+	dist []float64
 	next [][]Node // for each router, the next hops that it may have
 }
 
@@ -27,7 +28,7 @@ func (m *Map) routesTo(key Node, ends []Node) *Routes {
 		return r
 	}
 	dist := m.distances(ends)
-	r := &Routes{ends: ends, next: make([][]Node, m.Len())}
+	r := &Routes{ends: ends, dist: dist, next: make([][]Node, m.Len())}
 	for n, edges := range m.out {
 		for _, e := range edges {
 			if dist[e.peer] < dist[n] && e.etx+dist[e.peer] <= dist[n]+tieMargin {
@@ -38,6 +39,9 @@ func (m *Map) routesTo(key Node, ends []Node) *Routes {
 	m.routes[key] = r
 	return r
 }
+
+// Distance returns the ETX from a router to the destination.
+func (r *Routes) Distance(n Node) float64 { return r.dist[n] }
 
 func (r *Routes) delivers(n Node) bool { return slices.Contains(r.ends, n) }
 

@@ -5,10 +5,12 @@ import (
 	"slices"
 )
 
-// These exceed the ETX of any path, so that such a router is used only where nothing else leads on.
 const (
-	frailCost   = 1e6
-	suspectCost = 1e9
+	// FrailETX is by how much a path may be worse for each frail router that it spares.
+	FrailETX = 10
+	// These exceed the cost of any path, so that such a router is used only where nothing else leads on.
+	// The first is for a frail router under a Metric, whose unit is unknown.
+	frailCost, suspectCost = 1e6, 1e9
 )
 
 // A View is a Map with what the controller knows beyond OLSR. Fill it in before asking it for trees.
@@ -40,7 +42,7 @@ func (v *View) MarkSteerable(n Node) { v.steerable[n] = true }
 // MarkSuspect records that n may have failed as a whole.
 func (v *View) MarkSuspect(n Node) { v.suspect[n] = true }
 
-// MarkFrail records that n should relay only where no other router can.
+// MarkFrail records that n should relay only where no other router can do so well enough.
 func (v *View) MarkFrail(n Node) { v.frail[n] = true }
 
 // MarkBanned records that no way may lead to n or through it.
@@ -108,6 +110,10 @@ func (v *View) TreeBy(routes *Routes, end Node, stuck map[Node]Rule, metric Metr
 		}
 	}
 	known, worst := make([]int, v.Len()), make([]float64, v.Len())
+	frail := frailCost
+	if metric == nil {
+		frail = FrailETX
+	}
 	t.cost[end] = 0
 	for q := (frontier{{end, 0}}); len(q) > 0; {
 		at := q.pop()
@@ -118,7 +124,7 @@ func (v *View) TreeBy(routes *Routes, end Node, stuck map[Node]Rule, metric Metr
 			at.cost += suspectCost
 		}
 		if v.frail[at.node] && at.node != end {
-			at.cost += frailCost
+			at.cost += frail
 		}
 		for _, e := range v.in[at.node] {
 			if metric != nil {
@@ -156,8 +162,8 @@ func forcedHops(routes *Routes, n Node, stuck map[Node]Rule) []Node {
 	return hops
 }
 
-// Cost returns the ETX from n to the end in the worst case, raised out of all proportion for a way
-// through a suspect or a frail router. It reports false if there is no sure way.
+// Cost returns the ETX from n to the end in the worst case, raised for a way through a frail router, and out of
+// all proportion for one through a suspect. It reports false if there is no sure way.
 func (t *Tree) Cost(n Node) (float64, bool) { return t.cost[n], !math.IsInf(t.cost[n], 1) }
 
 // Next returns the routers that n may send packets to: one, unless it is left to OLSR.

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/sirupsen/logrus"
+	"golang.org/x/time/rate"
 
 	"o2o/controller/api"
 	"o2o/ovs/openflow"
@@ -30,6 +31,7 @@ type report struct {
 	openflow.Report
 	received time.Time
 	frail    bool
+	logs     *rate.Limiter         // so that one router cannot fill the log
 	rates    map[uint16]*radioRate // by port
 }
 
@@ -47,9 +49,9 @@ func (m *Monitor) takeReport(router netip.Addr, latest openflow.Report) {
 	latest.Links = slices.Clone(latest.Links[:min(len(latest.Links), maxLinks)])
 	old := m.reports[router]
 	if old == nil {
-		old = &report{}
+		old = &report{logs: rate.NewLimiter(rate.Every(10*time.Second), 10)}
 	}
-	r := &report{Report: latest, received: m.now, rates: map[uint16]*radioRate{}}
+	r := &report{Report: latest, received: m.now, logs: old.logs, rates: map[uint16]*radioRate{}}
 	r.frail = r.HasBattery && (r.Battery < frailBelow || old.frail && r.Battery < frailUntil)
 	m.reports[router] = r
 	for _, radio := range r.Radios {
@@ -80,14 +82,14 @@ func (r *report) radio(port uint16) (openflow.RadioReport, bool) {
 
 func (m *Monitor) logChanges(router netip.Addr, old, r *report) {
 	log := m.log.WithField("router", router)
-	if r.frail && !old.frail {
+	if r.frail && !old.frail && r.logs.AllowN(m.now, 1) {
 		log.WithField("battery", r.Battery).Warn("battery is low; paths avoid the router")
-	} else if old.frail && !r.frail {
+	} else if old.frail && !r.frail && r.logs.AllowN(m.now, 1) {
 		log.Info("battery is no longer low")
 	}
 	for _, l := range r.Links {
 		was := slices.ContainsFunc(old.Links, func(o openflow.LinkReport) bool { return o.Addr == l.Addr && o.Port == l.Port && o.Weak })
-		if l.Weak && !was {
+		if l.Weak && !was && r.logs.AllowN(m.now, 1) {
 			log.WithFields(logrus.Fields{"neighbour": l.Addr, "signal": l.Signal}).Warn("link is weak")
 		}
 	}

@@ -48,8 +48,8 @@ func (c *Core) choose(f *flow) route {
 	var options []option
 	best := math.Inf(1)
 	olsr := v.Trace(v.ToInternet(), start, nil)
-	if olsr.Arrives() && v.Burden(olsr) == 0 {
-		best = olsr.Cost
+	if olsr.Arrives() {
+		best = v.Price(olsr)
 	}
 	for _, g := range v.Gateways() {
 		// Traffic that has got to a gateway is not sent back on the air. What a gateway
@@ -163,13 +163,12 @@ func (c *Core) sound(f *flow) bool {
 // avoids a router that is welcome again.
 func (c *Core) misplaced(way mesh.Outcome, tree *mesh.Tree, from mesh.Node, welcome []netip.Addr) bool {
 	v := c.view()
-	if cost, sure := tree.Cost(from); way.Cost > cost+max(c.cfg.MaxDetour, minSaving) {
-		return true
-	} else if !sure || v.Burden(way)+len(welcome) == 0 {
-		return false
+	cost, sure := tree.Cost(from)
+	if tooLong := way.Cost > cost+max(c.cfg.MaxDetour, minSaving); tooLong || !sure || v.Burden(way)+len(welcome) == 0 {
+		return tooLong
 	}
 	best := tree.Way(from)
-	return v.Burden(best) < v.Burden(way) || slices.ContainsFunc(welcome, func(addr netip.Addr) bool {
+	return v.Burden(best) < v.Burden(way) || v.Price(way) > v.Price(best)+max(c.cfg.MaxDetour, minSaving) || slices.ContainsFunc(welcome, func(addr netip.Addr) bool {
 		return slices.Contains(best.Visits, v.Node(addr)) && !slices.Contains(way.Visits, v.Node(addr))
 	})
 }
@@ -191,7 +190,7 @@ func (c *Core) repair(f *flow) route {
 	case !c.cfg.NAT:
 		return c.choose(f)
 	case !olsr.Dead:
-		if end := olsr.OnlyEnd(); end != mesh.None && v.Burden(olsr) > 0 && c.misplaced(olsr, c.treeTo(f, end, doubtStuck), start, nil) {
+		if end := v.Node(c.knownExit(f)); end != mesh.None && v.Burden(olsr) > 0 && c.misplaced(olsr, c.treeTo(f, end, doubtStuck), start, nil) {
 			if r, ok := c.toward(f, end, doubtStuck); ok && r.fits(f) {
 				return r
 			}
@@ -220,6 +219,15 @@ func (c *Core) repair(f *flow) route {
 		return r
 	}
 	return c.choose(f)
+}
+
+// knownExit returns the flow's gateway, or the zero Addr if that is only a guess at OLSR's choice.
+// A flow that is steered to another than its own loses its connections.
+func (c *Core) knownExit(f *flow) netip.Addr {
+	if gateways := c.topology.Gateways(); len(gateways) == 1 && !f.gateway.IsValid() {
+		return c.topology.ID(gateways[0])
+	}
+	return f.gateway
 }
 
 // hope returns a route that may take a steered flow to its gateway, for when none is sure to.

@@ -94,11 +94,11 @@ func (l leg) Way() monitor.Way {
 // Detour returns the cheapest way by a metric that keeps the flow's gateway, and its rules for the other direction.
 func (l leg) Detour(metric mesh.Metric) (mesh.Detour, bool) {
 	c, f, v := l.core, l.flow, l.core.view()
-	gateway := v.Node(f.exit)
+	gateway := v.Node(c.knownExit(f))
 	if !f.active || f.update != nil || !v.IsGateway(gateway) || c.start(f) == mesh.None || !l.forward && c.home(f) == mesh.None {
 		return mesh.Detour{}, false
 	}
-	r := route{gateway: f.exit, exit: f.exit}
+	r := route{gateway: v.ID(gateway), exit: v.ID(gateway)}
 	var tree, best *mesh.Tree
 	var approach []mesh.Step
 	var sure bool

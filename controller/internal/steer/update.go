@@ -46,6 +46,9 @@ type retiree struct {
 // apply starts an update of a flow that has none.
 func (c *Core) apply(f *flow, r route, u *update) {
 	u.flow, u.route, u.steps = f, r, steps(f, r)
+	if u.detour { // the old path works, so there is time
+		u.steps = slices.Collect(slices.Chunk(slices.DeleteFunc(slices.Clone(r.rules), f.needsNot), 1))
+	}
 	if !u.fresh && f.gateway.IsValid() && f.gateway != r.gateway {
 		c.counters.Moves++
 		c.log.WithFields(logrus.Fields{"source": f.key.Src, "destination": f.key.Dst, "from": f.gateway, "to": r.gateway}).
@@ -74,15 +77,21 @@ func (f *flow) reroutes(x rule) bool {
 	return has && old.next != x.next
 }
 
+// needsNot reports whether a rule is in place already, or cannot be sent.
+func (f *flow) needsNot(x rule) bool {
+	old, has := f.rule(x.at, x.forward())
+	return has && old.same(x) || !x.at.ready
+}
+
 // steps orders the rules that a flow lacks: together those that divert no packet yet, then one by
 // one from the far end those that do, and last those of the routers at which packets are waiting.
 func steps(f *flow, r route) [][]rule {
 	var first, last []rule
 	var turns [][]rule
 	for _, x := range r.rules {
-		old, has := f.rule(x.at, x.forward())
+		_, has := f.rule(x.at, x.forward())
 		switch {
-		case has && old.same(x), !x.at.ready:
+		case f.needsNot(x):
 		case x.forward() && f.reroutes(x):
 			turns = append(turns, []rule{x})
 		case x.forward() && !has && slices.Contains(f.entries, x.at):
@@ -227,13 +236,18 @@ func (c *Core) expireUpdates() {
 	slices.SortFunc(overdue, func(a, b *update) int { return a.deadline.Compare(b.deadline) })
 	for _, u := range overdue {
 		for _, r := range u.waiting {
-			if r.steerable() {
-				r.slow, r.behind, r.slowSince, c.cached = true, true, c.now, nil
-				c.log.WithField("router", r.addr).Warn("router is slow to answer; planning without it")
-			}
+			c.Slow(r.addr)
 		}
 		u.waiting, u.failed, u.flow.patientUntil = nil, true, c.now.Add(patience)
 		c.advance(u)
+	}
+}
+
+// Slow notes that a router has let a barrier wait too long.
+func (c *Core) Slow(router netip.Addr) {
+	if r := c.routers[router]; r != nil && r.steerable() {
+		r.slow, r.behind, r.slowSince, c.cached = true, true, c.now, nil
+		c.log.WithField("router", r.addr).Warn("router is slow to answer; planning without it")
 	}
 }
 

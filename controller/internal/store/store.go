@@ -23,7 +23,7 @@ type envelope[T any] struct {
 // Load returns the value, or the zero value if there is no file.
 func (f File[T]) Load() (value T, err error) {
 	text, err := os.ReadFile(f.Path)
-	if errors.Is(err, os.ErrNotExist) {
+	if errors.Is(err, os.ErrNotExist) || !f.hasFolder() {
 		return value, nil
 	} else if err != nil {
 		return value, err
@@ -41,6 +41,13 @@ func (f File[T]) Load() (value T, err error) {
 		return value, fmt.Errorf("%s is damaged or not o2o-controller's; mend or remove it: %w", f.Path, err)
 	}
 	return value, nil
+}
+
+// hasFolder is false also for a folder that cannot be looked for. Nothing was ever saved there, and
+// it must not stop a controller that needs none.
+func (f File[T]) hasFolder() bool {
+	dir, err := os.Stat(filepath.Dir(f.Path))
+	return err == nil && dir.IsDir()
 }
 
 // Save waits for the disk, so it is not for the controller's loop.

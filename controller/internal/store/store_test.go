@@ -20,6 +20,9 @@ func TestSaveAndLoad(t *testing.T) {
 	if got, err := f.Load(); !slices.Equal(got, []int{1, 2}) || err != nil || string(text) != `{"version":1,"data":[1,2]}`+"\n" {
 		t.Errorf("%s gives %v, %v", text, got, err)
 	}
+	if _, err := (File[int]{filepath.Join(f.Path, "below")}).Load(); err != nil {
+		t.Errorf("loading from below a file: %v", err)
+	}
 	if err := (File[int]{filepath.Join(f.Path, "below")}).Save(1); err == nil || !strings.Contains(err.Error(), "data_dir") {
 		t.Errorf("saving below a file: %v", err)
 	}
