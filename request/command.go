@@ -37,18 +37,37 @@ func Command(more func() []cli.Flag, connect func(*cli.Context) (Service, error)
 	}}
 }
 
+// once is the value of a flag that must not be repeated. Since --to may be, a second --port would seem to count.
+type once struct {
+	text string
+	set  bool
+}
+
+func (o *once) String() string { return o.text }
+
+func (o *once) Set(text string) error {
+	if o.set {
+		return errors.New("it is given twice; make a request for each")
+	}
+	o.text, o.set = text, true
+	return nil
+}
+
 func specFlags() []cli.Flag {
+	single := func(name, value, help string) cli.Flag {
+		return &cli.GenericFlag{Name: name, Value: &once{text: value}, Usage: help}
+	}
 	return []cli.Flag{
-		&cli.StringFlag{Name: "from", Usage: "the sender's `ADDRESS` or prefix"},
+		single("from", "", "the sender's `ADDRESS` or prefix"),
 		&cli.StringSliceFlag{Name: "to", Usage: "the receiver's `ADDRESS` or prefix; with several, UDP sent to the first is copied to the others"},
-		&cli.StringFlag{Name: "proto", Value: "any", Usage: "the `PROTOCOL`: tcp, udp, icmp or a number"},
-		&cli.StringFlag{Name: "port", Usage: "the destination `PORT`"},
-		&cli.StringFlag{Name: "source-port", Usage: "the source `PORT`"},
-		&cli.StringFlag{Name: "kind", Value: string(Ordinary), Usage: "the `KIND` of traffic, by falling priority: realtime, streaming, ordinary or bulk"},
-		&cli.StringFlag{Name: "path", Value: string(LowestETX), Usage: "`WHAT` the path should have least of: hops, etx, flows or load"},
-		&cli.StringFlag{Name: "rate", Usage: "the expected `RATE`, such as 2mbit"},
-		&cli.StringFlag{Name: "start", Usage: "`WHEN` to begin: a wait such as 10m, or a time such as 2030-01-31T18:00:00Z (default: now)"},
-		&cli.StringFlag{Name: "duration", Usage: "for how `LONG`, such as 90s or 2h (default: until it is removed)"},
+		single("proto", "any", "the `PROTOCOL`: tcp, udp, icmp or a number"),
+		single("port", "", "the destination `PORT`"),
+		single("source-port", "", "the source `PORT`"),
+		single("kind", string(Ordinary), "the `KIND` of traffic, by falling priority: realtime, streaming, ordinary or bulk"),
+		single("path", string(LowestETX), "`WHAT` the path should have least of: hops, etx, flows or load"),
+		single("rate", "", "the expected `RATE`, such as 2mbit"),
+		single("start", "", "`WHEN` to begin: a wait such as 10m, or a time such as 2030-01-31T18:00:00Z (default: now)"),
+		single("duration", "", "for how `LONG`, such as 90s or 2h (default: until it is removed)"),
 	}
 }
 

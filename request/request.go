@@ -119,6 +119,9 @@ func Host(addr netip.Addr) Network { return Network{netip.PrefixFrom(addr, addr.
 // UnmarshalText reads an address or a prefix.
 func (n *Network) UnmarshalText(text []byte) error {
 	s := strings.TrimSpace(string(text))
+	if a, err := netip.ParseAddrPort(s); err == nil && a.Addr().Is4() {
+		return fmt.Errorf("%s has a port; give %s, and the protocol and the port apart from it", a, a.Addr())
+	}
 	if !strings.Contains(s, "/") {
 		s += "/32"
 	}
@@ -146,12 +149,12 @@ type Protocol uint8
 
 // The protocols that have names.
 const (
-	ICMP Protocol = 1
+	icmp Protocol = 1
 	TCP  Protocol = 6
 	UDP  Protocol = 17
 )
 
-var protocolNames = map[Protocol]string{0: "any", ICMP: "icmp", TCP: "tcp", UDP: "udp"}
+var protocolNames = map[Protocol]string{0: "any", icmp: "icmp", TCP: "tcp", UDP: "udp"}
 
 // UnmarshalText reads a name or a number.
 func (p *Protocol) UnmarshalText(text []byte) error {
