@@ -3,10 +3,12 @@ package controller
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"net"
 	"net/http"
 	"net/netip"
+	"slices"
 	"sync"
 	"time"
 
@@ -17,8 +19,8 @@ import (
 )
 
 const (
-	// maxCalls is how many calls of routers are worked on at once.
-	maxCalls = 64
+	// maxCalls is how many calls of routers are worked on at once. Of those, one router may have as many as an agent passes on.
+	maxCalls, maxCallsOfOne = 64, 8
 	// settleWithin is how long the answer to a new request waits for the routers to confirm its rules.
 	settleWithin = 2500 * time.Millisecond
 )
@@ -27,12 +29,17 @@ const (
 type RequestConfig struct {
 	Max          int `yaml:"max"`
 	MaxPerRouter int `yaml:"max_per_router"`
+
+	// fromDefaults tells zeros that a file has set from a Config that was not made from DefaultConfig.
+	fromDefaults bool `yaml:"-"`
 }
 
-func defaultRequestConfig() RequestConfig { return RequestConfig{Max: 512, MaxPerRouter: 32} }
+func defaultRequestConfig() RequestConfig {
+	return RequestConfig{Max: 512, MaxPerRouter: 32, fromDefaults: true}
+}
 
 func (r RequestConfig) check(k *checker) {
-	if r != (RequestConfig{}) { // as in a Config that was not made from DefaultConfig
+	if r != (RequestConfig{}) {
 		k.number("requests.max", float64(r.Max), 1, 4096)
 		k.number("requests.max_per_router", float64(r.MaxPerRouter), 0, 4096)
 	}
@@ -46,7 +53,32 @@ type requestService struct {
 	// jobs and changes are taken by run. A change, once begun, is carried through even if its client hangs up.
 	jobs, changes chan func(context.Context)
 	stale         chan struct{}
-	working       int // calls of routers; belongs to the loop
+	working       callers // belongs to the loop
+}
+
+// callers has a router's address once for each call of its that is being worked on.
+type callers []netip.Addr
+
+func (c *callers) admit(router netip.Addr) error {
+	own := 0
+	for _, addr := range *c {
+		if addr == router {
+			own++
+		}
+	}
+	switch {
+	case own == maxCallsOfOne:
+		return fmt.Errorf("%d other calls of this router are being worked on; try again", own)
+	case len(*c) == maxCalls:
+		return errors.New("the controller is busy with other calls; try again")
+	}
+	*c = append(*c, router)
+	return nil
+}
+
+func (c *callers) release(router netip.Addr) {
+	i := slices.Index(*c, router)
+	*c = slices.Delete(*c, i, i+1)
 }
 
 func (c *Controller) addRequestService() error {
@@ -88,7 +120,7 @@ func (s *requestService) run(ctx context.Context) error {
 		case <-s.stale:
 			if book, stopped := call(ctx, s.c, s.broker.Book); stopped == nil {
 				if err := s.file.Save(book); err != nil {
-					s.c.log.WithError(err).Warn("a restart may move a request's connections to another gateway")
+					s.c.log.WithError(err).Warn("a restart would find the requests as they were earlier")
 				}
 			}
 		case <-ctx.Done():
@@ -107,16 +139,15 @@ func (s *requestService) isController(addr netip.Addr) bool {
 }
 
 func (s *requestService) onCall(router netip.Addr, xid uint32, c request.Call) {
-	if s.working == maxCalls {
-		s.broker.Reply(router, xid, request.Reply{Error: "the controller is busy with other calls; try again"}.Encode())
+	if err := s.working.admit(router); err != nil {
+		s.broker.Reply(router, xid, request.Reply{Error: err.Error()}.Encode())
 		return
 	}
-	s.working++
 	session := s.c.sessions[router]
 	s.jobs <- func(ctx context.Context) {
 		reply := c.Answer(ctx, desk{s, router}).Encode()
 		_, _ = call(ctx, s.c, func() bool { // fails only if the controller is stopping
-			if s.working--; s.c.sessions[router] == session { // on another connection the xid would mean something else
+			if s.working.release(router); s.c.sessions[router] == session { // on another connection the xid would mean something else
 				s.broker.Reply(router, xid, reply)
 			}
 			return true

@@ -123,3 +123,37 @@ func TestRoutersCall(t *testing.T) {
 		t.Errorf("half a call gets %s", reply)
 	}
 }
+
+func TestRequestLimitsOfZero(t *testing.T) {
+	for _, text := range []string{"requests: {max: 0}", "requests: {max: 0, max_per_router: 0}"} {
+		if _, err := parseConfig("f", []byte(text)); err == nil || !strings.Contains(err.Error(), "requests.max: 0 must be from 1") {
+			t.Errorf("%s: got %v", text, err)
+		}
+	}
+	cfg := testConfig(t)
+	cfg.Requests = RequestConfig{} // as a program has it that does not start from DefaultConfig
+	_, client, _ := startBroker(t, cfg)
+	_, err := client.AddRequest(t.Context(), upload(1))
+	must(t, err)
+}
+
+func TestOneRouterCannotTakeAllCalls(t *testing.T) {
+	var working callers
+	router := func(n byte) netip.Addr { return netip.AddrFrom4([4]byte{10, 0, 0, n}) }
+	for n := range byte(maxCalls / maxCallsOfOne) {
+		admitted := 0
+		for range maxCalls {
+			if working.admit(router(n)) == nil {
+				admitted++
+			}
+		}
+		if admitted != maxCallsOfOne {
+			t.Fatalf("router %d has %d calls", n, admitted)
+		}
+	}
+	if working.admit(router(99)) == nil {
+		t.Error("a call past the limit of all is admitted")
+	}
+	working.release(router(0))
+	must(t, working.admit(router(0)))
+}
