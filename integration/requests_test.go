@@ -1,12 +1,15 @@
 package integration_test
 
 import (
+	"bytes"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"net"
 	"net/netip"
+	"os"
 	"os/exec"
+	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
@@ -144,11 +147,11 @@ func TestFlowRequests(t *testing.T) {
 
 	t.Log("two requests get different paths and marks, and ECN is kept")
 	first := m.add("--to", m.addr("server"), "--proto", "udp", "--port", "1", "--kind", "realtime", "--path", "hops")
-	m.crosses(first, "short", 35)
+	m.crosses(first, "short", 39)
 	second := m.add("--to", "192.168.2.0/24", "--proto", "udp", "--port", "2", "--kind", "streaming", "--path", "flows")
-	m.crosses(second, "long2", 27)
+	m.crosses(second, "long2", 31)
 	const expedited, ect0 = 46 << 2, 0b10
-	if marked, other := m.tos(1, expedited|ect0), m.tos(3, expedited|ect0); marked != 35<<2|ect0 || other != expedited|ect0 {
+	if marked, other := m.tos(1, expedited|ect0), m.tos(3, expedited|ect0); marked != 39<<2|ect0 || other != expedited|ect0 {
 		t.Errorf("TOS %#x arrives as %#x with a request, and as %#x without", expedited|ect0, marked, other)
 	}
 	labtest.Eventually(t, "rate and delay of the request's stream", func() error {
@@ -176,11 +179,11 @@ func TestFlowRequests(t *testing.T) {
 	m.refuses("a", "OLSR", "list")
 	labtest.Must(t, errors.Join(m.controller.Start(), m.controller.WaitReady(labtest.Patience)))
 	m.crosses(second, "long2", 0) // which this policy does not mark
-	m.crosses(first, "short", 35)
+	m.crosses(first, "short", 39)
 
 	t.Log("a dead link is passed by")
 	labtest.Must(t, m.Cut("short", "c"))
-	m.crosses(first, "long2", 35)
+	m.crosses(first, "long2", 39)
 	labtest.Must(t, received.Wait(stream, 10, labtest.Patience))
 
 	_, err = m.Node("a").O2O("flow", "remove", "2")
@@ -234,14 +237,15 @@ func TestMulticastThroughKernels(t *testing.T) {
 }
 
 func TestRequestKeepsItsNATGateway(t *testing.T) {
-	nat := startNATMesh(t, func(*lab.Topology) {}, "idle: 4s")
+	data := t.TempDir()
+	nat := startNATMesh(t, func(*lab.Topology) {}, "idle: 4s\ndata_dir: "+data)
 	m := requestMesh{nat.Lab, t, nat.controller}
 	nat.open("gw1")
 	far := nat.open("gw2")
 	ping, err := m.Node("pc").StartPing(far.Server, 50*time.Millisecond)
 	labtest.Must(t, err)
 	defer ping.Stop()
-	_, err = m.controller.CLI("flow", "add", "--from", m.addr("pc"), "--to", far.Server.String(), "--kind", "realtime")
+	_, err = m.controller.CLI("flow", "add", "--from", m.addr("pc"), "--to", far.Server.String(), "--kind", "realtime", "--duration", "1h")
 	labtest.Must(t, err)
 	m.await(1, "a path to gw2", func(r request.Request) bool { return slices.Contains(r.Path, m.Node("gw2").Addr()) })
 	nat.await("only the request's rules to be left", func(s api.Status) bool { return s.ActiveFlows == 0 })
@@ -253,6 +257,17 @@ func TestRequestKeepsItsNATGateway(t *testing.T) {
 	nat.intact("in an outage")
 	labtest.Must(t, errors.Join(m.controller.Start(), m.controller.WaitReady(labtest.Patience)))
 	nat.intact("after a restart")
+
+	t.Log("it expires in an outage, and the rules that the routers have kept go too")
+	m.await(1, "its rules to be back", func(request.Request) bool { return true })
+	labtest.Must(t, m.controller.Kill())
+	file := filepath.Join(data, "requests.json")
+	book, err := os.ReadFile(file)
+	labtest.Must(t, err)
+	labtest.Must(t, os.WriteFile(file, bytes.Replace(book, []byte(`"duration":3600`), []byte(`"duration":1`), 1), 0o600))
+	labtest.Must(t, errors.Join(m.controller.Start(), m.controller.WaitReady(labtest.Patience)))
+	nat.await("the pair to be a gateway flow again", func(s api.Status) bool { return s.ActiveFlows > 0 })
+	nat.intact("after the request")
 }
 
 func TestMulticastScenario(t *testing.T) {

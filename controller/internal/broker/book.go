@@ -27,6 +27,8 @@ type Record struct {
 	ID uint64 `json:"id"`
 	request.Spec
 	By netip.Addr `json:"by,omitzero"`
+	// Begun is set once its start has come, so that a clock that is behind after a restart does not hold it up.
+	Begun bool `json:"begun,omitzero"`
 	// Gateway is the one that a request for the Internet last had. Its rules hide its connections from the next controller.
 	Gateway netip.Addr `json:"gateway,omitzero"`
 }
@@ -75,18 +77,24 @@ func (b *Broker) Adopt(k Book) {
 	}
 	b.end(func(j *job) bool { return !wanted[j.ID] }, "request removed")
 	for _, r := range k.Requests {
-		if r.ID > b.lastID && !r.over(b.now()) {
-			if r.Gateway.IsValid() {
-				pair := steer.Key{Src: r.Source.Addr(), Dst: r.Receivers[0].Addr()}
-				b.core.Restore(b.now(), steer.Memory{Bindings: []steer.Binding{{Flow: pair, Gateway: r.Gateway, Seen: b.now()}}})
-			}
-			j := newJob(b, r)
-			b.jobs = append(b.jobs, j)
-			j.log().WithField("priority", r.Kind.Priority()).Info("request added")
-			j.review()
+		if r.ID > b.lastID {
+			b.add(r)
 		}
 	}
 	b.lastID = k.LastID
+}
+
+// add takes even a request that is over, since its connections may go on. The next tick ends it.
+func (b *Broker) add(r Record) {
+	if r.Gateway.IsValid() {
+		pair := steer.Key{Src: r.Source.Addr(), Dst: r.Receivers[0].Addr()}
+		b.core.Restore(b.now(), steer.Memory{Bindings: []steer.Binding{{Flow: pair, Gateway: r.Gateway, Seen: b.now()}}})
+	}
+	j := newJob(b, r)
+	if b.jobs = append(b.jobs, j); !r.over(b.now()) {
+		j.log().WithField("priority", r.Kind.Priority()).Info("request added")
+		j.review()
+	}
 }
 
 // WithPolicy proposes another policy.
@@ -124,7 +132,7 @@ func (b *Broker) With(by netip.Addr, s request.Spec) (Book, error) {
 		s.Start = b.now().Add(time.Duration(s.After) * time.Second)
 	}
 	s.Start, s.After = s.Start.UTC(), 0
-	r := Record{ID: b.lastID + 1, Spec: s, By: by}
+	r := Record{ID: b.lastID + 1, Spec: s, By: by, Begun: !b.now().Before(s.Start)}
 	switch {
 	case r.over(b.now()):
 		return Book{}, api.Refuse(http.StatusBadRequest, "it would have ended at %s, and the controller's clock says %s", stamp(r.End()), stamp(b.now()))
@@ -155,7 +163,7 @@ func (b *Broker) checkRoom(r Record) error {
 		if j.By == r.By {
 			own++
 		}
-		switch apart := j.over(r.Start) || r.over(j.Start); {
+		switch apart := j.over(r.Start) || !j.Begun && r.over(j.Start); {
 		case apart:
 		case r.multicast() && j.multicast() && entangled(r.Spec, j.Spec):
 			return api.Refuse(http.StatusConflict, "request %d copies some of these datagrams to one of these receivers; remove it, or use another port", j.ID)

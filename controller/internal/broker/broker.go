@@ -66,7 +66,10 @@ func (b *Broker) now() time.Time { return b.fabric.Now }
 func (b *Broker) Tick(now time.Time) {
 	b.ghosts = slices.DeleteFunc(b.ghosts, func(g ghost) bool { return now.After(g.until) })
 	b.forgetRouters()
-	b.end(func(j *job) bool { return j.over(now) }, "request expired")
+	b.sweep()
+	if b.end(func(j *job) bool { return j.over(now) }, "request expired") {
+		b.cfg.OnStale() // or it would come back after a restart with a clock that is behind
+	}
 	b.repairs, b.reviews = min(b.repairs, 0)+repairBudget, min(b.reviews, 0)+reviewBudget
 	b.repair()
 	b.work(&b.reviews, func(j *job) bool { return !now.Before(j.due) && !j.busy() })
@@ -112,7 +115,11 @@ func (b *Broker) Handle(_ time.Time, from netip.Addr, xid uint32, m openflow.Mes
 	case openflow.PortStatus:
 		b.router(from).asked = time.Time{}
 	case openflow.Multipart:
-		if xid == xidPorts && m.Reply && m.Topic == openflow.TopicPortDesc {
+		switch {
+		case !m.Reply:
+		case m.Topic == openflow.TopicFlow:
+			b.takeTable(from, m)
+		case m.Topic == openflow.TopicPortDesc && xid == xidPorts:
 			b.takePorts(from, m)
 		}
 	case openflow.Error:
@@ -131,7 +138,9 @@ func (b *Broker) find(id uint64) *job {
 	return nil
 }
 
-func (b *Broker) end(over func(*job) bool, event string) {
+// end reports whether any request has ended.
+func (b *Broker) end(over func(*job) bool, event string) bool {
+	before := len(b.jobs)
 	b.jobs = slices.DeleteFunc(b.jobs, func(j *job) bool {
 		if !over(j) {
 			return false
@@ -140,6 +149,7 @@ func (b *Broker) end(over func(*job) bool, event string) {
 		j.log().Info(event)
 		return true
 	})
+	return len(b.jobs) < before
 }
 
 // List returns the requests that a router may see, oldest first. The zero Addr stands for the operator, here and elsewhere.

@@ -10,6 +10,9 @@ import (
 	"testing"
 	"time"
 
+	"github.com/sirupsen/logrus"
+	logtest "github.com/sirupsen/logrus/hooks/test"
+
 	"o2o/controller/api"
 	"o2o/controller/internal/broker"
 	"o2o/controller/internal/islandtest"
@@ -148,6 +151,21 @@ func TestWithoutAWayItSaysSo(t *testing.T) {
 	}
 }
 
+func TestAFullTableIsLoggedOnce(t *testing.T) {
+	r := newRig(t, 1, chains([]int{0, 1}), 1)
+	log := logtest.NewLocal(r.Log.(*logrus.Logger))
+	r.Island.Core.Occupy(meshtest.Addr(0), r.Island.Core.Room(meshtest.Addr(0)))
+	id := r.add(udp(0, 1, 1))
+	for i := range 10 { // as other flows come and go
+		r.Island.Core.Occupy(meshtest.Addr(0), 2*(i%2)-1)
+		r.Wait(3 * time.Second)
+	}
+	warnings := slices.DeleteFunc(log.AllEntries(), func(e *logrus.Entry) bool { return e.Message != "request is left to OLSR" })
+	if len(warnings) != 1 || !strings.Contains(r.get(id).Why, "TCAM") {
+		t.Errorf("%d warnings for %+v", len(warnings), r.get(id))
+	}
+}
+
 func TestStartAndDuration(t *testing.T) {
 	r := newRig(t, 1, ring())
 	id := r.add(with(udp(0, 2), func(s *request.Spec) { s.After, s.Duration = 10, 20 }))
@@ -193,17 +211,7 @@ func TestTheMoreSpecificRequestWins(t *testing.T) {
 func TestInternetTrafficKeepsItsGateway(t *testing.T) {
 	m := chains([]int{1, 0, 2, 3}, []int{0, 4, 5, 3})
 	m.Gateways = []int{1, 3}
-	r := newRig(t, 1, m)
-	r.Wait(4 * time.Minute)
-	s := request.Spec{Source: network("192.168.0.2"), Receivers: []request.Network{request.Host(server)}, Protocol: request.TCP, Kind: request.Realtime}
-	other := header(s)
-	other.Dst = server.Next()
-	r.Start(0, other, 1e4)
-	r.Wait(time.Second)
-	first := r.Send(0, header(s))
-	if r.Settle(); !slices.Equal(first.Path(), []int{0, 2, 3}) {
-		t.Fatalf("the pair should have the far gateway, and went by %v", first.Path())
-	}
+	r, s := balanced(t, m), upload()
 	id := r.add(s)
 	r.Wait(2 * time.Minute)
 	r.goes("after a silence", id, 0, 2, 3)
@@ -236,7 +244,7 @@ func TestTrafficFromTheInternetIsMarkedAtEveryGateway(t *testing.T) {
 	r := newRig(t, 1, m)
 	id := r.add(request.Spec{Source: network("0.0.0.0/0"), Receivers: []request.Network{network("192.168.0.2")}, Kind: request.Streaming})
 	for _, gateway := range m.Gateways {
-		if d := r.Send(gateway, islandtest.Header{Src: server, Dst: meshtest.Host(0)}).Deliveries; len(d) != 1 || d[0].DSCP != 27 {
+		if d := r.Send(gateway, islandtest.Header{Src: server, Dst: meshtest.Host(0)}).Deliveries; len(d) != 1 || d[0].DSCP != 31 {
 			t.Errorf("by %d: %v, %+v", gateway, d, r.get(id))
 		}
 	}
@@ -273,9 +281,9 @@ func TestPolicies(t *testing.T) {
 		policy api.PriorityPolicy
 		want   []class
 	}{
-		{api.SFSP, []class{{35, 0, 1}, {35, 0, 1}, {own, 1, 1}, {own, 1, 1}, {own, 1, 1}}},
-		{api.MFSP, []class{{39, 0, 1}, {35, 0, 1}, {own, 1, 1}, {own, 1, 1}, {own, 1, 1}}},
-		{api.MFMP, []class{{39, 0, 8}, {35, 0, 8}, {27, 0, 4}, {own, 0, 2}, {11, 0, 1}}},
+		{api.SFSP, []class{{39, 0, 1}, {39, 0, 1}, {own, 1, 1}, {own, 1, 1}, {own, 1, 1}}},
+		{api.MFSP, []class{{47, 0, 1}, {39, 0, 1}, {own, 1, 1}, {own, 1, 1}, {own, 1, 1}}},
+		{api.MFMP, []class{{47, 0, 8}, {39, 0, 8}, {31, 0, 4}, {own, 0, 2}, {11, 0, 1}}},
 		{api.PrioritiesOff, slices.Repeat([]class{{dscp: own}}, 5)},
 	} {
 		book, err := r.WithPolicy(c.policy)
@@ -341,6 +349,7 @@ func TestRefusals(t *testing.T) {
 		{operator, spec("192.168.0.2", "192.168.77.2"), 422, "no router announces 192.168.77.2"},
 		{operator, spec("192.168.0.2", "192.168.0.3"), 422, "does not cross the mesh"},
 		{operator, spec("192.168.2.2", "203.0.113.9"), 422, "uplink of its own"},
+		{operator, spec("0.0.0.0/0", "192.168.2.2"), 422, "uplink of its own"},
 		{operator, spec("192.168.0.0/24", "203.0.113.9"), 422, "one source address"},
 		{operator, spec("192.168.0.2", "0.0.0.0/0"), 422, "one source address"},
 		{operator, spec("203.0.113.8", "203.0.113.9"), 422, "neither"},

@@ -94,8 +94,8 @@ func (e ends) check(v *mesh.View, s request.Spec) error {
 		return fmt.Errorf("what is sent to %s never leaves %s, so nothing could copy it; name first a receiver on another router", s.Receivers[0], v.ID(first))
 	case e.source == first:
 		return fmt.Errorf("the source and the receiver are both on %s, so this traffic does not cross the mesh", v.ID(first))
-	case e.outbound() && v.IsGateway(e.source):
-		return fmt.Errorf("%s has an uplink of its own, so this traffic does not cross the mesh", v.ID(e.source))
+	case e.outbound() && v.IsGateway(e.source), e.source == mesh.None && v.IsGateway(first):
+		return fmt.Errorf("%s has an uplink of its own, so this traffic does not cross the mesh", v.ID(max(e.source, first))) // the other is None
 	case e.outbound() && (!s.Source.IsSingleIP() || !s.Receivers[0].IsSingleIP()):
 		return errors.New("a request for the Internet needs one source address and one receiver's, since each pair has a gateway of its own")
 	}

@@ -5,7 +5,9 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
+	"strings"
 	"time"
+	"unicode"
 
 	"github.com/sirupsen/logrus"
 
@@ -99,7 +101,8 @@ func (j *job) become(state request.State, why string) {
 	if j.state, j.why = state, why; state != request.Active && state != request.Partial && state != request.ByOLSR {
 		return
 	}
-	news := fmt.Sprint(state, why, j.course.links)
+	// A figure in the cause, such as the room in a table, may change at each review.
+	news := fmt.Sprint(state, strings.FieldsFunc(why, unicode.IsDigit), j.course.links)
 	if news == j.logged {
 		return
 	}
@@ -133,7 +136,7 @@ func (j *job) review() {
 	others := &traffic{job: j}
 	defer others.restore()
 	switch {
-	case j.program == nil && b.now().Before(j.Start): // a clock that steps back stops nothing
+	case !j.Begun && b.now().Before(j.Start):
 		j.course = course{}
 		if p, err := j.plan(others); err == nil {
 			j.course = p.course
@@ -151,6 +154,10 @@ func (j *job) review() {
 		j.program, j.course = b.fabric.NewProgram(j), course{}
 		j.program.OnLost = j.onLost
 		j.program.Gauge.Expect(float64(j.Rate))
+		if !j.Begun {
+			j.Begun = true
+			b.cfg.OnStale()
+		}
 	}
 	p, err := j.plan(others)
 	switch {

@@ -102,14 +102,29 @@ func (j *job) search(v *mesh.View, e ends) (find search, starts []mesh.Node, gat
 		near := v.Trace(v.ToInternet(), end, nil).Ends
 		slices.SortStableFunc(starts, func(a, b mesh.Node) int { return slices.Index(near, b) - slices.Index(near, a) })
 	case e.outbound():
-		if first := ways.First(v, v.ToInternet(), e.source); first != nil && j.program != nil {
-			gateway = j.broker.core.Exit(first.To, j.Source.Addr(), j.Receivers[0].Addr())
-		} else {
-			gateway = v.ID(v.Trace(v.ToInternet(), e.source, nil).OnlyEnd())
-		}
+		gateway = j.exit(v, e.source)
 		return func(p ways.Planner) *ways.Leg { return j.toGateway(p, starts, v.Node(gateway)) }, starts, gateway
 	}
 	return func(p ways.Planner) *ways.Leg { return p.Path(v.To(end), starts, end, nil) }, starts, gateway
+}
+
+// exit returns the gateway that the pair's connections use, or the zero Addr if that is not known.
+func (j *job) exit(v *mesh.View, source mesh.Node) netip.Addr {
+	usual := v.Trace(v.ToInternet(), source, nil)
+	pairs := func(from mesh.Node) netip.Addr {
+		return j.broker.core.Exit(from, j.Source.Addr(), j.Receivers[0].Addr())
+	}
+	first, met := ways.First(v, v.ToInternet(), source), slices.IndexFunc(usual.Visits, v.Steerable)
+	switch {
+	case j.program == nil: // before its start, it binds the pair to nothing
+	case first != nil:
+		return pairs(first.To)
+	case len(j.kept) > 0 && v.IsGateway(v.Node(j.Gateway)): // routers in emergency still send it there
+		return j.Gateway
+	case met >= 0 && usual.OnlyEnd() != mesh.None: // OLSR may take it to a router where the core has moved it
+		return pairs(usual.Visits[met])
+	}
+	return v.ID(usual.OnlyEnd())
 }
 
 // A keptRule is one that a router has taken into emergency.

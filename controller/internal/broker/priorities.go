@@ -14,11 +14,13 @@ import (
 // points holds the DSCP values of each kind, all from RFC 2474's pool for local use. Linux picks a Wi-Fi access
 // category by the top three bits: video for realtime, best effort for the next two, background for bulk. The
 // pool's other four values would share the voice category with OLSR and the control channel.
+//
+// A legacy router's pfifo_fast serves last the values that end in binary 011. Only bulk takes those first.
 var points = map[request.Kind][]uint8{
-	request.Realtime:  {35, 39, 43, 47},
-	request.Streaming: {27, 31},
-	request.Ordinary:  {3, 7}, // for multicast only, and queued with 0
-	request.Bulk:      {11, 15, 19, 23},
+	request.Realtime:  {39, 47, 35, 43},
+	request.Streaming: {31, 27},
+	request.Ordinary:  {7, 3}, // for multicast only, and queued with 0
+	request.Bulk:      {11, 19, 15, 23},
 }
 
 // tags returns the values that a multicast request may use, the best first. The spare ones are for quick changes of its tree.
@@ -63,7 +65,7 @@ func (b *Broker) Priorities() api.Priorities {
 func (b *Broker) queues() []api.Queue {
 	queues := []api.Queue{}
 	for _, s := range policies[b.policy] {
-		values := points[s.kind]
+		values := slices.Sorted(slices.Values(points[s.kind]))
 		if s.kind == request.Ordinary {
 			values = []uint8{0}
 		}

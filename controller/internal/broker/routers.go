@@ -32,6 +32,7 @@ type router struct {
 	shunnedUntil  time.Time
 	macs          []uint64 // of its internal ports, each once
 	asked         time.Time
+	leftovers     leftovers
 }
 
 func (b *Broker) router(addr netip.Addr) *router {
@@ -52,7 +53,7 @@ func (b *Broker) forgetRouters() {
 // greet is for a router that has just connected.
 func (b *Broker) greet(addr netip.Addr) {
 	r := b.router(addr)
-	*r = router{calls: r.calls}
+	*r = router{calls: r.calls, leftovers: leftovers{reading: true}}
 	b.sendQueues(addr)
 }
 
