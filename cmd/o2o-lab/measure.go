@@ -23,7 +23,7 @@ func measureCommands() []*cli.Command {
 			Description: "Scenarios:\n" + scenario.List(), Category: category, Before: arguments(1, 1), Action: run,
 			Flags: append([]cli.Flag{
 				&cli.BoolFlag{Name: "json", Usage: "print the report as JSON, and progress to standard error"},
-				&cli.StringFlag{Name: "svg", Usage: "write a plot of goodput over time to `FILE`; for the gateway and controller scenarios"},
+				&cli.StringFlag{Name: "svg", Usage: "write a plot of goodput over time to `FILE`; for the gateway, controller and congestion scenarios"},
 				olsrdFlag(),
 				&cli.Uint64Flag{Name: "seed", Value: scenario.ChaosSeed, Usage: "`NUMBER` from which chaos and hybrid-share draw their meshes and what happens in them"},
 				&cli.IntFlag{Name: "faults", Value: scenario.ChaosFaults, Usage: "`NUMBER` of faults that chaos plays"},

@@ -83,17 +83,15 @@ func congestion(settle, further time.Duration) func(*trial) error {
 		if err := each(steered, (*crowded).waitSteered); err != nil {
 			return err
 		}
-		if err := each(meshes, func(c *crowded) error { return c.connect(&undo) }); err != nil {
+		if err := each(meshes, func(c *crowded) error { return c.meter(&undo) }); err != nil {
 			return err
 		}
 		t.say("The flows start, in four meshes at once: each case with OLSR alone and with o2o.")
 		began := time.Now()
-		for _, c := range meshes {
-			for _, f := range c.flows {
-				f.Flood()
-			}
+		if err := each(meshes, func(c *crowded) error { return c.flood(&undo) }); err != nil {
+			return err
 		}
-		time.Sleep(settle)
+		time.Sleep(time.Until(began.Add(settle)))
 		if err := each(steered, func(c *crowded) error {
 			counters, err := c.counters()
 			c.early = counters.Detours
@@ -118,7 +116,7 @@ func each(meshes []*crowded, f func(*crowded) error) error {
 
 func (c *crowded) pc(flow int) *lab.Node { return c.node(fmt.Sprint("pc", flow+1)) }
 
-func (c *crowded) connect(undo *cleanups) (err error) {
+func (c *crowded) meter(undo *cleanups) (err error) {
 	if c.short, err = c.lab.StartMeter(c.name("s"), c.name("m")); err != nil {
 		return err
 	}
@@ -127,6 +125,11 @@ func (c *crowded) connect(undo *cleanups) (err error) {
 		return err
 	}
 	undo.add(c.spare.Close)
+	return nil
+}
+
+// flood starts the flows. Each is busy from its first packet: the controller would poll a quiet one less often.
+func (c *crowded) flood(undo *cleanups) (err error) {
 	for i := range 2 {
 		var flow *lab.Stream
 		server := c.node(fmt.Sprint("server", i+1))
@@ -139,6 +142,7 @@ func (c *crowded) connect(undo *cleanups) (err error) {
 			return err
 		}
 		c.flows = append(c.flows, flow)
+		flow.Flood()
 		if undo.add(flow.Close); !c.internet {
 			if err := c.trace(c.pc(i), server, undo); err != nil {
 				return err
