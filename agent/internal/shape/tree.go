@@ -38,7 +38,7 @@ const (
 	controlQueue       = 128
 	// The userspace datapath sends through one socket. When about 90 full frames of it wait
 	// in queues it drops all others, of every class. So data gets less room than that.
-	userspaceRoom, minUserspaceQueue = 72, 4
+	userspaceRoom, minUserspaceQueue = 76, 2
 
 	ethernetHeader         = 14
 	olsrPort, openFlowPort = 698, 6653
@@ -87,9 +87,6 @@ func (w Wanted) tree(r Radio) tree {
 		rest, queues = len(queues), append(slices.Clip(queues), of.Queue{Rank: of.MaxQueueRank + 1, Weight: 1})
 	}
 	limit := min(max(t.rate/1000*queueMS/t.frame, minQueue), maxQueue)
-	if w.Userspace {
-		limit = min(limit, max(userspaceRoom/uint32(len(queues)+1), minUserspaceQueue))
-	}
 	t.classes = []class{
 		{id: classLink, sure: part(linkShare, 1), quantum: t.frame, limit: controlQueue},
 		{id: classChannel, sure: part(channelShare, 1), quantum: t.frame, limit: controlQueue},
@@ -110,7 +107,30 @@ func (w Wanted) tree(r Radio) tree {
 		}
 	}
 	t.filters = append(t.filters, filter{unix.ETH_P_ALL, []key{{}}, dataClass(queues[rest])})
+	if w.Userspace {
+		t.ration(dataClass(queues[rest]))
+	}
 	return t
+}
+
+// ration divides userspaceRoom by the length of each class's turn, since one that runs empty in its
+// turn loses the rest of it. The class for unmarked traffic counts double.
+func (t tree) ration(unmarked uint16) {
+	const longestTurn = 8 // frames
+	claims, sum := map[int]uint32{}, uint32(0)
+	for i, c := range t.classes {
+		if c.priority == 0 {
+			continue
+		}
+		if claims[i] = min(c.quantum/t.frame, longestTurn); c.id == unmarked {
+			claims[i] *= 2
+		}
+		sum += claims[i]
+	}
+	spare := userspaceRoom - minUserspaceQueue*uint32(len(claims))
+	for i, claim := range claims {
+		t.classes[i].limit = min(t.classes[i].limit, minUserspaceQueue+spare*claim/sum)
+	}
 }
 
 func dscpIs(dscp uint8) key { return key{0, uint32(dscp) << 18, 0x3f << 18} }
