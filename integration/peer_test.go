@@ -32,6 +32,12 @@ type received struct {
 	message of.Message
 }
 
+// A call is a router's, with the transaction id for its answer.
+type call struct {
+	of.Call
+	xid uint32
+}
+
 func listenOn(t *testing.T, n *lab.Node, port int) *net.TCPListener {
 	t.Helper()
 	var l *net.TCPListener
@@ -74,8 +80,10 @@ func (p *peer) read() {
 		case of.Hello:
 		case of.EchoRequest:
 			_ = of.Write(p.conn, f.XID(), of.EchoReply(m)) // the next read fails too
-		case of.PacketIn, of.FlowRemoved, of.PortStatus, of.Neighbours:
+		case of.PacketIn, of.FlowRemoved, of.PortStatus, of.Neighbours, of.Report:
 			p.events <- m
+		case of.Call:
+			p.events <- call{m, f.XID()}
 		default:
 			p.replies <- received{f.XID(), m}
 		}

@@ -19,7 +19,7 @@ func TestSamplesAreHeadersOnceASecondForEachPair(t *testing.T) {
 	var s sampler
 	start := time.Unix(1000, 0)
 	for _, c := range []struct {
-		ms    time.Duration
+		ms    int
 		frame []byte
 		want  int
 	}{
@@ -31,7 +31,7 @@ func TestSamplesAreHeadersOnceASecondForEachPair(t *testing.T) {
 		{999, frameBetween(1, 2), 0},
 		{1000, frameBetween(1, 2), 128},
 	} {
-		if got := len(s.take(c.frame, start.Add(c.ms*time.Millisecond))); got != c.want {
+		if got := len(s.take(c.frame, start.Add(time.Duration(c.ms)*time.Millisecond))); got != c.want {
 			t.Errorf("at %d ms: %d bytes, want %d", c.ms, got, c.want)
 		}
 	}

@@ -20,6 +20,17 @@ var (
 		Match: toLAN, Instructions: []Instruction{Apply(Output(PortNormal))}}
 )
 
+var (
+	queues = Queues{{DSCP: 35, Rank: 1, Weight: 1024}}
+	report = Report{
+		Uptime: time.Second + 2, CPU: 3, Memory: 4,
+		Radios: []RadioReport{{
+			Addr: netip.MustParseAddr("10.0.0.1"), Port: 1, Wireless: true, Rate: 4000, RxBytes: 1, TxBytes: 2, RxPackets: 3, TxPackets: 4, Drops: 5, Errors: 6,
+		}},
+		Links: []LinkReport{{Addr: netip.MustParseAddr("10.0.0.2"), MAC: [6]byte{2, 5: 7}, Port: 1, Weak: true, Signal: -81, BitRate: 6500}},
+	}
+)
+
 func reply[T Entry](topic Topic, entries ...T) Multipart {
 	return With(Multipart{Topic: topic}, entries)[0]
 }
@@ -61,6 +72,9 @@ var samples = []struct {
 	{reply(TopicGroupDesc, GroupDesc{ID: 2, Buckets: []Bucket{{Actions: []Action{Group(3)}}}}), "group_id=2,type=all,bucket=actions=group:3"},
 	{reply(TopicTableFeatures, TableFeatures{Name: "tcam", MaxRules: 77}), "max_entries=77 instructions (table miss and others): instructions: meter apply_actions clear_actions write_actions write_metadata Write-Actions"},
 	{Extras(3), ""},
+	{report, ""},
+	{queues, ""},
+	{Call("{}"), ""},
 	{Neighbours{{Addr: netip.MustParseAddr("10.0.0.2"), Port: 1, Up: true}, {Addr: netip.MustParseAddr("10.0.0.3")}}, ""},
 }
 
@@ -122,6 +136,20 @@ func TestRoundTrip(t *testing.T) {
 		}
 		if got, err := Decode(f); err != nil || f.XID() != 42 || !reflect.DeepEqual(got, s.message) {
 			t.Errorf("got %+v, xid %d, %v; want %+v", got, f.XID(), err, s.message)
+		}
+	}
+}
+
+// Controllers in other languages go by the manual's tables.
+func TestExtrasHaveTheirDocumentedLayout(t *testing.T) {
+	for want, m := range map[string]Message{
+		"006f326f 00000004 23 01 0400": queues,
+		"006f326f 00000003 00000001 00000002 03 04 ff 01 0a000001 0001 0001 00000fa0" +
+			"0000000000000001 0000000000000002 0000000000000003 0000000000000004 0000000000000005 0000000000000006" +
+			"0a000002 020000000007 0001 0000 01 af 00001964": report,
+	} {
+		if got := hex.EncodeToString(encoded(t, m)[8:]); got != strings.ReplaceAll(want, " ", "") {
+			t.Errorf("%+v is %s", m, got)
 		}
 	}
 }

@@ -14,7 +14,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// NoBattery, as a Subject's Battery, has none reported.
+// NoBattery is the Battery of a Subject that reports none.
 const NoBattery = "none"
 
 const (
