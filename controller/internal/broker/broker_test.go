@@ -117,6 +117,22 @@ func TestRepairAndReturn(t *testing.T) {
 	}
 }
 
+func TestALowBatteryIsNotWorthAUselessLink(t *testing.T) {
+	for _, s := range []request.Spec{by(request.LowestETX, 1), by(request.FewestHops, 1), by(request.LeastLoad, 1), udp(0, 2, 2)} {
+		for etx, want := range map[float64][]int{9: {0, 3, 4, 2}, 11: {0, 1, 2}} { // the long way is worse by this much
+			m := ring()
+			m.Links[3].ETX = etx
+			r := newRig(t, 1, m)
+			id := r.add(s)
+			r.Tell(1, 0, openflow.Report{Battery: 10, HasBattery: true})
+			r.Wait(time.Second)
+			if got := r.Send(0, header(s)).Deliveries; len(got) != len(s.Receivers) || !slices.Equal(got[0].Path, want) {
+				t.Errorf("with a way round that is worse by %g: %v, %+v", etx, got, r.get(id))
+			}
+		}
+	}
+}
+
 func TestRoutersThatTakeNoRules(t *testing.T) {
 	// The way of fewest hops needs a rule on 1, whose OLSR route leads through 3 and 4.
 	m := chains([]int{0, 1, 2}, []int{1, 3, 4, 2})

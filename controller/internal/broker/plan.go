@@ -170,7 +170,7 @@ func (j *job) toGateway(p ways.Planner, starts []mesh.Node, gateway mesh.Node) *
 // choose stays on the current links unless they fail, or others are safer or clearly cheaper. A gain waits
 // for the hold, unless the rules have to change anyway.
 func (j *job) choose(p ways.Planner, find search, starts []mesh.Node) (leg *ways.Leg, gains bool) {
-	best := find(p)
+	best, p := p.Best(find, starts)
 	if best == nil || j.rules == nil {
 		return best, false
 	}

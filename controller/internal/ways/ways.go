@@ -53,15 +53,19 @@ func Without(v *mesh.View, routers []mesh.Node) *mesh.View {
 	if !slices.ContainsFunc(routers, v.Steerable) {
 		return v
 	}
+	return copyView(v, func(n mesh.Node) bool { return v.Steerable(n) && !slices.Contains(routers, n) }, v.Frail)
+}
+
+func copyView(v *mesh.View, steerable, frail func(mesh.Node) bool) *mesh.View {
 	less := mesh.NewView(v.Map)
 	for n := range mesh.Node(v.Len()) {
-		if v.Steerable(n) && !slices.Contains(routers, n) {
+		if steerable(n) {
 			less.MarkSteerable(n)
 		}
 		if v.Suspect(n) {
 			less.MarkSuspect(n)
 		}
-		if v.Frail(n) {
+		if frail(n) {
 			less.MarkFrail(n)
 		}
 		if v.Banned(n) {
@@ -74,6 +78,27 @@ func Without(v *mesh.View, routers []mesh.Node) *mesh.View {
 		}
 	}
 	return less
+}
+
+// Best returns what find does, unless sparing frail relays costs more than mesh.FrailETX for each. Then it
+// returns what find does for a planner that takes no router for frail, and that planner.
+func (p Planner) Best(find func(Planner) *Leg, starts []mesh.Node) (*Leg, Planner) {
+	v, sparing, anyFrail := p.View, find(p), false
+	for n := range mesh.Node(v.Len()) {
+		anyFrail = anyFrail || v.Frail(n)
+	}
+	if sparing == nil || !anyFrail {
+		return sparing, p
+	}
+	byETX := Planner{v, func(_ mesh.Step, etx float64) float64 { return etx }}
+	blind := Planner{copyView(v, v.Steerable, func(mesh.Node) bool { return false }), p.Metric}
+	if direct := find(blind); direct != nil {
+		s, d := byETX.Score(sparing, starts), byETX.Score(direct, starts)
+		if d.ends >= s.ends && d.frail > s.frail && s.cost-d.cost > mesh.FrailETX*float64(d.frail-s.frail) {
+			return direct, blind
+		}
+	}
+	return sparing, p
 }
 
 // Path returns the cheapest sure way to end from each of starts that has one, as one leg, or nil if none has.
