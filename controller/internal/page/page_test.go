@@ -38,7 +38,10 @@ func startController(t *testing.T, routers int, links [][2]int) *controller {
 	t.Helper()
 	c := &controller{t: t, dir: t.TempDir()}
 	c.write("token", token)
-	c.write("config.yaml", fmt.Sprintf("{poll: 1s, http: ':8653', topology: %[1]s/mesh.json, token_file: %[1]s/token, data_dir: %[1]s}", c.dir))
+	c.write("policies.yaml", `policies: [{name: ssh, source: 192.168.2.0/24, destination: 192.168.4.0/24, protocol: tcp, ports: [22, 830],
+  path: [10.0.0.2, 10.0.0.3, 10.0.0.4]}]`)
+	c.write("config.yaml", fmt.Sprintf(`{poll: 1s, http: ':8653', topology: %[1]s/mesh.json, token_file: %[1]s/token, data_dir: %[1]s,
+  policies: {file: %[1]s/policies.yaml}}`, c.dir))
 	c.setMesh(routers, links)
 	c.start()
 	t.Cleanup(c.kill)
@@ -182,6 +185,12 @@ func TestTokenAndForms(t *testing.T) {
 	b.click("[value=mf-mp]")
 	b.click("#priority-dialog .primary")
 	b.see("#priority", "MF-MP")
+
+	b.do(chromedp.Focus(chromedp.CSS("[value=requests]")))
+	b.press(kb.ArrowRight)
+	b.click("#policies a")
+	b.see("#details", "waiting", "ports 22 830")
+	b.onMap(".forward", "10.0.0.2-10.0.0.3", "10.0.0.3-10.0.0.4")
 }
 
 func atLeast(got, want int) error {
