@@ -150,12 +150,13 @@ func (b *browser) onMap(selector string, want ...string) {
 	b.expect(fmt.Sprintf(`%s.$(%q).map(e => e.id()).sort()`, cy, selector), strings.Join(slices.Sorted(slices.Values(want)), ","))
 }
 
-// click moves the mouse to an element, once it is visible, and presses it.
+// click presses an element, once it is visible and nothing covers it. A dialog may outlast the first sign of its order.
 func (b *browser) click(selector string) {
 	b.t.Helper()
 	element := fmt.Sprintf(`document.querySelector(%q)`, selector)
-	b.expect(element+`?.checkVisibility()`, "true")
-	b.clickAt(`{ const e = ` + element + `; e.scrollIntoView({block: 'nearest'}); const r = e.getClientRects()[0]; [r.x + r.width / 2, r.y + r.height / 2] }`)
+	centre := `(e => { e.scrollIntoView({block: 'nearest'}); const r = e.getClientRects()[0]; return [r.x + r.width / 2, r.y + r.height / 2] })(` + element + `)`
+	b.expect(element+`.contains(document.elementFromPoint(...`+centre+`))`, "true")
+	b.clickAt(centre)
 }
 
 func (b *browser) clickOnMap(id string) {

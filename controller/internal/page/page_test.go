@@ -11,6 +11,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"strings"
+	"sync/atomic"
 	"syscall"
 	"testing"
 
@@ -22,26 +23,32 @@ import (
 )
 
 const (
-	home    = "http://127.0.0.1:8653/"
 	token   = "0123456789abcdef"
 	hostile = `<img src=x onerror=alert(1)>`
 )
 
 // A controller is the real program, with a file for its topology and no router connected.
 type controller struct {
-	t   *testing.T
-	dir string
-	cmd *exec.Cmd
+	t    *testing.T
+	dir  string
+	port int32
+	cmd  *exec.Cmd
 }
+
+// started gives each controller ports of its own: the tests mostly wait for the page's next round, so they run side by side.
+var started atomic.Int32
+
+func (c *controller) addr() string { return fmt.Sprint("127.0.0.1:", c.port) }
+func (c *controller) url() string  { return "http://" + c.addr() + "/" }
 
 func startController(t *testing.T, routers int, links [][2]int) *controller {
 	t.Helper()
-	c := &controller{t: t, dir: t.TempDir()}
+	c := &controller{t: t, dir: t.TempDir(), port: 8000 + started.Add(1)}
 	c.write("token", token)
 	c.write("policies.yaml", `policies: [{name: ssh, source: 192.168.2.0/24, destination: 192.168.4.0/24, protocol: tcp, ports: [22, 830],
   path: [10.0.0.2, 10.0.0.3, 10.0.0.4]}]`)
-	c.write("config.yaml", fmt.Sprintf(`{poll: 1s, http: ':8653', topology: %[1]s/mesh.json, token_file: %[1]s/token, data_dir: %[1]s,
-  policies: {file: %[1]s/policies.yaml}}`, c.dir))
+	c.write("config.yaml", fmt.Sprintf(`{poll: 1s, listen: ':1%[2]d', http: ':%[2]d', topology: %[1]s/mesh.json, token_file: %[1]s/token, data_dir: %[1]s,
+  policies: {file: %[1]s/policies.yaml}}`, c.dir, c.port))
 	c.setMesh(routers, links)
 	c.start()
 	t.Cleanup(c.kill)
@@ -54,7 +61,7 @@ func (c *controller) start() {
 	c.cmd.Stderr = c.t.Output()
 	labtest.Must(c.t, c.cmd.Start())
 	labtest.Eventually(c.t, "the controller to answer", func() error {
-		_, err := api.FetchStatus(c.t.Context(), "127.0.0.1:8653", "")
+		_, err := api.FetchStatus(c.t.Context(), c.addr(), "")
 		return err
 	})
 }
@@ -87,8 +94,9 @@ func (c *controller) setMesh(routers int, links [][2]int) {
 var square = [][2]int{{1, 2}, {2, 3}, {3, 4}, {4, 1}}
 
 func TestMapFollowsTheMesh(t *testing.T) {
+	t.Parallel()
 	c := startController(t, 4, square)
-	b := open(t, home)
+	b := open(t, c.url())
 	b.onMap("node.legacy", "10.0.0.1", "10.0.0.2", "10.0.0.3", "10.0.0.4")
 	b.onMap(".gateway", "10.0.0.1")
 	b.onMap(".poor", "10.0.0.1-10.0.0.2")
@@ -119,8 +127,9 @@ func TestMapFollowsTheMesh(t *testing.T) {
 }
 
 func TestStaleData(t *testing.T) {
+	t.Parallel()
 	c := startController(t, 4, square)
-	b := open(t, home, "net::ERR_")
+	b := open(t, c.url(), "net::ERR_")
 	b.see("#freshness", "live")
 
 	c.write("mesh.json", fmt.Sprintf(`{"type": "NetworkGraph", "nodes": [{"id": %q}], "links": []}`, hostile))
@@ -140,14 +149,15 @@ func TestStaleData(t *testing.T) {
 }
 
 func TestTokenAndForms(t *testing.T) {
+	t.Parallel()
 	// A connection to this address comes from it too, so the controller takes the browser for a stranger.
 	out, err := exec.CommandContext(t.Context(), "ip", "address", "replace", "192.0.2.1/32", "dev", "lo").CombinedOutput()
 	if err != nil {
 		t.Fatalf("%v: %s", err, out)
 	}
-	startController(t, 4, square)
-	client := api.Client{Addr: "127.0.0.1:8653"}
-	b := open(t, "http://192.0.2.1:8653/", "status of 401", "status of 400")
+	c := startController(t, 4, square)
+	client := api.Client{Addr: c.addr()}
+	b := open(t, fmt.Sprintf("http://192.0.2.1:%d/", c.port), "status of 401", "status of 400")
 	b.fill("[name=token]", "wrong"+kb.Enter)
 	b.see("#token-dialog", "not the token")
 	b.onMap("node")
@@ -186,7 +196,7 @@ func TestTokenAndForms(t *testing.T) {
 	b.click("#priority-dialog .primary")
 	b.see("#priority", "MF-MP")
 
-	b.do(chromedp.Focus(chromedp.CSS("[value=requests]")))
+	b.click("[value=requests]")
 	b.press(kb.ArrowRight)
 	b.click("#policies a")
 	b.see("#details", "waiting", "ports 22 830")
@@ -201,6 +211,7 @@ func atLeast(got, want int) error {
 }
 
 func TestCity(t *testing.T) {
+	t.Parallel()
 	const routers = 210
 	rng := rand.New(rand.NewPCG(1, 2))
 	var links [][2]int
@@ -211,8 +222,8 @@ func TestCity(t *testing.T) {
 			links = append(links, [2]int{other, n})
 		}
 	}
-	startController(t, routers, links)
-	b := open(t, home)
+	c := startController(t, routers, links)
+	b := open(t, c.url())
 	b.expect(cy+`.nodes().length`, fmt.Sprint(routers))
 	const overlaps = `((list, box) => list.map(box).filter((a, i, all) =>
 		all.slice(0, i).some(b => a.x1 < b.x2 && b.x1 < a.x2 && a.y1 < b.y2 && b.y1 < a.y2)).length)`
@@ -248,9 +259,10 @@ func TestCity(t *testing.T) {
 }
 
 func TestWithoutTheGraphLibrary(t *testing.T) {
-	startController(t, 4, square)
+	t.Parallel()
+	c := startController(t, 4, square)
 	mux := http.NewServeMux()
-	mux.Handle("/mesh/", http.StripPrefix("/mesh", httputil.NewSingleHostReverseProxy(&url.URL{Scheme: "http", Host: "127.0.0.1:8653"})))
+	mux.Handle("/mesh/", http.StripPrefix("/mesh", httputil.NewSingleHostReverseProxy(&url.URL{Scheme: "http", Host: c.addr()})))
 	mux.Handle("/mesh/page/lib/", http.NotFoundHandler())
 	proxy := httptest.NewServer(mux)
 	defer proxy.Close()
@@ -262,10 +274,11 @@ func TestWithoutTheGraphLibrary(t *testing.T) {
 }
 
 func TestFiles(t *testing.T) {
-	startController(t, 4, square)
+	t.Parallel()
+	c := startController(t, 4, square)
 	get := func(path, tag string, want int) http.Header {
 		t.Helper()
-		req, err := http.NewRequestWithContext(t.Context(), http.MethodGet, home+path, nil)
+		req, err := http.NewRequestWithContext(t.Context(), http.MethodGet, c.url()+path, nil)
 		labtest.Must(t, err)
 		req.Header.Set("If-None-Match", tag)
 		resp, err := http.DefaultClient.Do(req)
