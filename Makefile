@@ -11,6 +11,8 @@ SOURCE_DATE_EPOCH ?= $(shell git log -1 --format=%ct 2>/dev/null || echo 0)
 
 COMMANDS := $(notdir $(wildcard cmd/*))
 PAGE     := controller/internal/page
+# Those with timed checks, which the tests leave out.
+SCENARIOS := gateway-balancing gateway-fault controller-fault monitoring congestion priorities multicast battery quarantine policy-paths
 
 # Node.js often comes from elsewhere than Debian.
 NPM_PACKAGE   := $(if $(shell command -v npm),,npm)
@@ -90,7 +92,7 @@ bench: lab-deps programs ## Measure fail-over times, memory and speed; DATA=FOLD
 	@[ -n '$(DATA)' ] || echo "No DATA=FOLDER: leipzig and ninux are not run, and setups takes a seeded mesh. See docs/scale.md."
 	status=0; \
 	$(AS_ROOT) bin/o2o-lab bench --data '$(DATA)' --out build/hybrid-share || status=1; \
-	$(AS_ROOT) bin/o2o-lab run chaos --faults 500 || status=1; \
+	for scenario in $(SCENARIOS) 'chaos --faults 500'; do $(AS_ROOT) bin/o2o-lab run $$scenario || status=1; done; \
 	$(GO_TEST) -run '^$$' -bench . -benchmem ./... && exit $$status
 
 screenshot: deps ## Renew docs/page.png from a lab with traffic
