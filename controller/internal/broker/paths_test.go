@@ -13,7 +13,7 @@ import (
 // OLSR alone delivers every packet here. A packet is sent after each message, so it meets every change half made.
 func TestOverlappingPathsLoseNothing(t *testing.T) {
 	steered := 0
-	for seed := range uint64(100) {
+	for seed := range uint64(200) {
 		rng := rand.New(rand.NewPCG(seed, 0))
 		m := meshtest.Random(rng)
 		ends, legacy := rng.Perm(m.Size), rng.Perm(m.Size)[:rng.IntN(m.Size/2+1)]
@@ -38,13 +38,8 @@ func TestOverlappingPathsLoseNothing(t *testing.T) {
 			case ids[i] != 0:
 				last = "a removal"
 				r.remove(ids[i])
-				// The routers delete its last rules at about the same time, in no order. Only that moment is left out.
-				ids[i], r.Between = 0, nil
-				for range 12 {
-					r.Wait(100 * time.Millisecond)
-					arrives()
-				}
-				r.Between = arrives
+				ids[i] = 0
+				r.Wait(1200 * time.Millisecond)
 			default:
 				last = "a request"
 				specs[i].Choice = []request.Choice{request.FewestHops, request.LowestETX, request.FewestFlows}[rng.IntN(3)]

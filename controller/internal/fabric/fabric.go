@@ -78,14 +78,16 @@ type entry struct {
 	slot      slot
 	program   *Program
 	cookie    uint64
+	step      int  // in the last Apply that had it; a later step has a greater number
 	fresh     bool // it has replaced none
 	confirmed bool
 	leaves    time.Time // zero while it is wanted
 }
 
+// A lingerer is the rules that one change has made needless, those of later steps first.
 type lingerer struct {
-	entry *entry
-	until time.Time
+	entries []*entry
+	until   time.Time
 }
 
 // New returns a fabric with no programs.
@@ -183,9 +185,7 @@ func (f *Fabric) Tick(now time.Time) {
 	}
 	f.Now, f.ticked = now, now
 	for len(f.lingering) > 0 && !now.Before(f.lingering[0].until) {
-		if l := f.lingering[0]; f.slots[l.entry.slot] == l.entry && l.entry.leaves.Equal(l.until) {
-			f.delete(l.entry)
-		}
+		f.sweep(f.lingering[0])
 		f.lingering = f.lingering[1:]
 	}
 	f.failChanges(func(c *change) error {
@@ -195,6 +195,23 @@ func (f *Fabric) Tick(now time.Time) {
 		}
 		return nil
 	})
+}
+
+// sweep deletes rules step by step, from the start of their path. OLSR may still take packets
+// onto that path, and what is left of it must lead to its end.
+func (f *Fabric) sweep(l lingerer) {
+	l.entries = slices.DeleteFunc(l.entries, func(e *entry) bool { return f.slots[e.slot] != e || !e.leaves.Equal(l.until) })
+	c := &change{program: f.NewProgram(nil), xid: xidOf(f.next()), deadline: f.Now.Add(confirmWithin), done: func(error) { f.sweep(l) }}
+	for _, e := range l.entries {
+		if e.step != l.entries[0].step {
+			f.changes[c.xid] = c
+			c.await()
+			return
+		}
+		if f.delete(e); !slices.Contains(c.waiting, e.At) {
+			c.waiting = append(c.waiting, e.At)
+		}
+	}
 }
 
 func (f *Fabric) forget(e *entry) {

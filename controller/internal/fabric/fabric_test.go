@@ -42,7 +42,7 @@ func holders(s *islandtest.Sim) string {
 	return fmt.Sprint(routers)
 }
 
-func TestRulesComeInOrderAndTheEntryGoesFirst(t *testing.T) {
+func TestRulesComeInOrderAndGoInReverse(t *testing.T) {
 	s := line(t)
 	var states []string
 	s.Between = func() { states = append(states, holders(s)) }
@@ -51,12 +51,15 @@ func TestRulesComeInOrderAndTheEntryGoesFirst(t *testing.T) {
 	p.Apply(fabric.OneByOne(path(2, 1, 0)), nil)
 	s.Settle()
 	p.Close()
-	s.Wait(900 * time.Millisecond)
-	if got := strings.Join(slices.Compact(states), " "); got != "[2] [1 2] [0 1 2] [1 2]" {
-		t.Errorf("the rules went through %s", got)
+	if s.Wait(900 * time.Millisecond); holders(s) != "[1 2]" {
+		t.Errorf("%s have rules for the packets on their way", holders(s))
 	}
-	if s.Wait(200 * time.Millisecond); holders(s) != "[]" || s.Island.Fabric.Room(meshtest.Addr(1)) != room {
-		t.Errorf("%s still have rules, and there is room for %d of %d", holders(s), s.Island.Fabric.Room(meshtest.Addr(1)), room)
+	s.Routers[1].Deaf = true // so that 2 would come first, if it did not wait
+	s.Wait(300 * time.Millisecond)
+	s.Routers[1].Deaf = false
+	s.Settle()
+	if got := strings.Join(slices.Compact(states), " "); got != "[2] [1 2] [0 1 2] [1 2] [2] []" || s.Island.Fabric.Room(meshtest.Addr(1)) != room {
+		t.Errorf("the rules went through %s, and there is room for %d of %d", got, s.Island.Fabric.Room(meshtest.Addr(1)), room)
 	}
 }
 

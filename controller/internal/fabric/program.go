@@ -173,15 +173,20 @@ func (c *change) advance() {
 				c.end(err)
 				return
 			}
-			if e := p.put(r); !e.confirmed {
+			e := p.put(r)
+			if e.step = -len(c.steps); !e.confirmed {
 				if c.sent = append(c.sent, e); !slices.Contains(c.waiting, r.At) {
 					c.waiting = append(c.waiting, r.At)
 				}
 			}
 		}
-		for _, at := range c.waiting {
-			f.Send(at, c.xid, openflow.Raw{Type: openflow.TypeBarrierRequest})
-		}
+		c.await()
+	}
+}
+
+func (c *change) await() {
+	for _, at := range c.waiting {
+		c.program.fabric.Send(at, c.xid, openflow.Raw{Type: openflow.TypeBarrierRequest})
 	}
 }
 
@@ -215,15 +220,19 @@ func (p *Program) put(r Rule) *entry {
 
 func (p *Program) retire(wanted map[slot]bool) {
 	f := p.fabric
-	for _, e := range slices.SortedFunc(maps.Values(p.entries), bySerial) {
+	l := lingerer{until: f.Now.Add(linger)}
+	lastFirst := func(a, b *entry) int { return cmp.Or(cmp.Compare(b.step, a.step), bySerial(a, b)) }
+	for _, e := range slices.SortedFunc(maps.Values(p.entries), lastFirst) {
 		switch {
 		case wanted[e.slot] || !e.leaves.IsZero():
 		case e.Entry:
 			f.delete(e)
 		default:
-			e.leaves = f.Now.Add(linger)
-			f.lingering = append(f.lingering, lingerer{e, e.leaves})
+			e.leaves, l.entries = l.until, append(l.entries, e)
 		}
+	}
+	if len(l.entries) > 0 {
+		f.lingering = append(f.lingering, l)
 	}
 }
 
