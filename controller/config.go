@@ -76,6 +76,14 @@ func DefaultConfig() Config {
 	}
 }
 
+// completed gives their defaults to the settings that a Config built from nothing may lack.
+func (c Config) completed() Config {
+	defaults := DefaultConfig()
+	c.StatsMin, c.StatsMax = cmp.Or(c.StatsMin, defaults.StatsMin), cmp.Or(c.StatsMax, max(c.StatsMin, defaults.StatsMax))
+	c.Requests = cmp.Or(c.Requests, defaults.Requests)
+	return c
+}
+
 // LoadConfig reads a file over the defaults. Errors start with the path and a line.
 func LoadConfig(path string) (Config, error) {
 	data, err := yamlfile.Read(path)
@@ -139,10 +147,8 @@ func (c Config) check() error {
 }
 
 func (c Config) checkMonitoring(k *checker) {
-	if c.StatsMin != 0 || c.StatsMax != 0 { // both are zero in a Config that was not made from DefaultConfig
-		k.duration("stats_min", c.StatsMin, 500*time.Millisecond, time.Hour)
-		k.duration("stats_max", c.StatsMax, c.StatsMin, time.Hour)
-	}
+	k.duration("stats_min", c.StatsMin, 500*time.Millisecond, time.Hour)
+	k.duration("stats_max", c.StatsMax, c.StatsMin, time.Hour)
 	listed := map[[2]netip.Addr]bool{}
 	for i, l := range c.Links {
 		path := fmt.Sprintf("links[%d]", i)
@@ -188,7 +194,6 @@ func (c Config) policy() island.Config {
 	for _, l := range c.Links {
 		links = append(links, monitor.LinkConfig{A: l.A, B: l.B, Capacity: float64(l.Capacity), Cable: l.Cable})
 	}
-	defaults := DefaultConfig()
 	return island.Config{
 		Inside: c.InsideFlows,
 		Steer: steer.Config{
@@ -196,7 +201,7 @@ func (c Config) policy() island.Config {
 			Idle: c.Idle, Remember: c.Remember, Learn: c.Learn, MaxFlows: c.MaxFlows,
 		},
 		Monitor: monitor.Config{
-			MinInterval: cmp.Or(c.StatsMin, defaults.StatsMin), MaxInterval: cmp.Or(c.StatsMax, defaults.StatsMax),
+			MinInterval: c.StatsMin, MaxInterval: c.StatsMax,
 			Links: links, LinkCapacity: float64(c.LinkCapacity),
 		},
 	}

@@ -55,6 +55,7 @@ func TestConfigErrors(t *testing.T) {
 		"gateways:\n- address: ::1":                "f:2: gateways[0].address: ::1 must be an IPv4 address",
 		sample + "  - {address: 10.0.0.4}":         "f:5: gateways[1].address: 10.0.0.4 must be listed only once",
 		"nat: true\n---\nnat: false":               "f:2: a second document",
+		"stats_min: 0s\nstats_max: 0s":             "f:1: stats_min: 0s must be from 500ms",
 		"stats_min: 20s":                           "f:1: stats_max: 10s must be from 20s",
 		"link_capacity: 20":                        `f:1: link_capacity: "20" must be a number above 0 with kbit`,
 		"links:\n- {a: 10.0.0.1, capacity: 1mbit}": "f:2: links[0]: a and b must be the IPv4 addresses of two routers",

@@ -64,6 +64,7 @@ type event struct {
 
 // Listen checks the settings and opens the controller's sockets. Run closes them.
 func Listen(ctx context.Context, cfg Config, version string, log logrus.FieldLogger) (*Controller, error) {
+	cfg = cfg.completed()
 	if err := cfg.check(); err != nil {
 		return nil, err
 	}

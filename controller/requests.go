@@ -29,20 +29,15 @@ const (
 type RequestConfig struct {
 	Max          int `yaml:"max"`
 	MaxPerRouter int `yaml:"max_per_router"`
-
-	// fromDefaults tells zeros that a file has set from a Config that was not made from DefaultConfig.
-	fromDefaults bool `yaml:"-"`
 }
 
 func defaultRequestConfig() RequestConfig {
-	return RequestConfig{Max: 512, MaxPerRouter: 32, fromDefaults: true}
+	return RequestConfig{Max: 512, MaxPerRouter: 32}
 }
 
 func (r RequestConfig) check(k *checker) {
-	if r != (RequestConfig{}) {
-		k.number("requests.max", float64(r.Max), 1, 4096)
-		k.number("requests.max_per_router", float64(r.MaxPerRouter), 0, 4096)
-	}
+	k.number("requests.max", float64(r.Max), 1, 4096)
+	k.number("requests.max_per_router", float64(r.MaxPerRouter), 0, 4096)
 }
 
 // requestService joins the broker, which lives in the loop, to the API, the routers' calls and the disk.
@@ -93,9 +88,8 @@ func (c *Controller) addRequestService() error {
 	if err := book.Check(); err != nil {
 		return fmt.Errorf("%s is damaged; mend or remove it: %w", s.file.Path, err)
 	}
-	limits := cmp.Or(c.cfg.Requests, defaultRequestConfig())
 	s.broker = broker.New(broker.Config{
-		MaxRequests: limits.Max, MaxPerRouter: limits.MaxPerRouter, Idle: c.cfg.Idle, IsController: s.isController, OnCall: s.onCall,
+		MaxRequests: c.cfg.Requests.Max, MaxPerRouter: c.cfg.Requests.MaxPerRouter, Idle: c.cfg.Idle, IsController: s.isController, OnCall: s.onCall,
 		OnStale: func() {
 			select {
 			case s.stale <- struct{}{}:
