@@ -185,7 +185,7 @@ func every(ctx context.Context, interval time.Duration, read func()) {
 func (m *Meter) tell(t *teller) time.Duration {
 	listener := m.following().Listener
 	if listener != t.listener {
-		*t = newTeller(listener)
+		t.follow(listener)
 	}
 	if listener == nil {
 		return 0

@@ -59,8 +59,9 @@ func (t threshold) crossed(value float64, before side) bool { return t.side(valu
 type teller struct {
 	listener Listener
 	budget   *rate.Limiter
+	greeted  bool // this listener has had a report
 
-	at                   time.Time // zero before the first report
+	at                   time.Time // of the last report, to whichever listener
 	last                 of.Report
 	cpu, memory, battery side
 	loads                map[uint16]Load // as the listener works them out: the mean between two reports
@@ -69,14 +70,15 @@ type teller struct {
 	mixed bool
 }
 
-func newTeller(l Listener) teller {
-	return teller{listener: l, budget: rate.NewLimiter(rate.Every(newsEvery), newsBurst), busy: map[uint16]side{}}
+// follow starts afresh with a new listener. The gap holds, since each request of a controller's is one.
+func (t *teller) follow(l Listener) {
+	*t = teller{listener: l, at: t.at, budget: rate.NewLimiter(rate.Every(newsEvery), newsBurst), busy: map[uint16]side{}}
 }
 
 // due reports whether to send r now, and else how long until a report that is held back may go.
 func (t *teller) due(r Reading, now time.Time) (bool, time.Duration) {
 	since := now.Sub(t.at)
-	urgent := since >= reportEvery || r.HasBattery != t.last.HasBattery || r.HasBattery && batteryOK.crossed(float64(r.Battery), t.battery)
+	urgent := !t.greeted || since >= reportEvery || r.HasBattery != t.last.HasBattery || r.HasBattery && batteryOK.crossed(float64(r.Battery), t.battery)
 	switch {
 	case !urgent && !t.hasNews(r):
 		return false, 0
@@ -128,7 +130,7 @@ func share(radio of.RadioReport, load Load) float64 {
 
 // told notes that r was sent.
 func (t *teller) told(r Reading, now time.Time) {
-	t.mixed = t.loadChanged(r)
+	t.greeted, t.mixed = true, t.loadChanged(r)
 	t.cpu, t.memory = cpuBusy.side(float64(r.CPU), t.cpu), memoryFull.side(float64(r.Memory), t.memory)
 	if t.battery = batteryOK.side(float64(r.Battery), t.battery); !r.HasBattery {
 		t.battery = unknown

@@ -13,7 +13,8 @@ import (
 // play runs a teller for a minute, a second at a time, on a router with one radio of 4 Mbit/s.
 // It returns the seconds at which reports went.
 func play(change func(second int, r *Reading)) (sent []int) {
-	t, start := newTeller(nil), time.Unix(1000, 0)
+	t, start := teller{}, time.Unix(1000, 0)
+	t.follow(nil)
 	var txBytes uint64
 	for second := range 60 {
 		r := Reading{
@@ -90,8 +91,24 @@ func TestNoiseIsRationedAndNeverDelaysTheBattery(t *testing.T) {
 	}
 }
 
+func TestAskingAgainAndAgainGetsNoFloodOfReports(t *testing.T) {
+	teller, start, sent := teller{}, time.Unix(1000, 0), 0
+	for ms := range time.Duration(1000) {
+		teller.follow(nil)
+		now := start.Add(ms * time.Millisecond)
+		if due, _ := teller.due(Reading{}, now); due {
+			teller.told(Reading{}, now)
+			sent++
+		}
+	}
+	if want := int(time.Second / minGap); sent != want {
+		t.Errorf("%d reports in a second, want %d", sent, want)
+	}
+}
+
 func TestNewsRightAfterAReportWaits(t *testing.T) {
-	teller, now := newTeller(nil), time.Unix(1000, 0)
+	teller, now := teller{}, time.Unix(1000, 0)
+	teller.follow(nil)
 	teller.told(Reading{}, now)
 	low := Reading{Report: of.Report{HasBattery: true}}
 	due, wait := teller.due(low, now.Add(time.Millisecond))
