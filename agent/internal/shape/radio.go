@@ -17,11 +17,26 @@ type installed struct {
 	tree     tree
 	set      int                  // the one of two that holds the filters
 	leaves   map[uint16]time.Time // every class with a queue, and when it may go; zero while in use
+	usage    map[uint16]usage     // of those
 	onlyFIFO bool                 // the kernel has no fq_codel
 }
 
-func install(d device) (*installed, error) {
-	return &installed{device: d, leaves: map[uint16]time.Time{}}, d.putRoot()
+func install(d device, replace bool) (*installed, error) {
+	return &installed{device: d, leaves: map[uint16]time.Time{}}, d.putRoot(replace)
+}
+
+// observe notes which queues have had packets since the last survey.
+func (in *installed) observe(has survey, now time.Time) map[uint16]usage {
+	before := in.usage
+	in.usage = map[uint16]usage{}
+	for id, counted := range has.leaves {
+		u := usage{counted, before[id].usedAt}
+		if counted.held > 0 || counted.sent != before[id].sent {
+			u.usedAt = now
+		}
+		in.usage[id] = u
+	}
+	return in.usage
 }
 
 // change makes before it breaks, so that no packet is lost: classes, then a second set of filters, and
@@ -34,6 +49,9 @@ func (in *installed) change(t tree, now time.Time) error {
 		return err
 	}
 	for _, c := range t.classes {
+		if t.rate == in.tree.rate && t.frame == in.tree.frame && slices.Contains(in.tree.classes, c) {
+			continue
+		}
 		if err := in.putLeaf(c, t); err != nil {
 			return err
 		}

@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+	"golang.org/x/time/rate"
 
 	"o2o/internal/bitrate"
 	of "o2o/ovs/openflow"
@@ -23,8 +24,12 @@ const (
 	checkEvery = 2 * time.Second
 	// retryAfter is long because each try flushes the radio's queue, and may search for a module.
 	retryAfter = 30 * time.Second
-	// minPause bounds the work for a controller that keeps changing its queues.
-	minPause = 100 * time.Millisecond
+	// rationEvery is the pace on the userspace datapath while room is short: there, queues that have
+	// come into use unnoticed can crowd control traffic out.
+	rationEvery = 500 * time.Millisecond
+	// A change takes up to a hundred requests, each under the kernel's lock for all networking. These
+	// bound the work for a controller that keeps changing its queues.
+	changeEvery, changeBurst = time.Second, 10
 )
 
 // Wanted is all that the shaping depends on.
@@ -68,6 +73,7 @@ type Shaper struct {
 	installed map[device]*installed
 	failures  map[Radio]failure
 	swept     bool
+	rationed  bool
 }
 
 type failure struct {
@@ -107,26 +113,29 @@ func (s *Shaper) Run(ctx context.Context) {
 			_ = d.deleteRoot() // it fails if the radio or the qdisc has gone
 		}
 	}()
-	for {
+	for pace := rate.NewLimiter(rate.Every(changeEvery), changeBurst); ; {
 		s.mu.Lock()
 		w := s.wanted
 		s.mu.Unlock()
 		var check <-chan time.Time
-		if err := s.pass(w); err != nil || len(w.Radios) > 0 {
+		if err := s.pass(w, time.Now()); s.rationed && w.Userspace {
+			check = time.After(rationEvery)
+		} else if err != nil || len(w.Radios) > 0 {
 			check = time.After(checkEvery)
 		}
-		pause := time.After(minPause)
 		select {
 		case <-ctx.Done():
 			return
 		case <-s.changed:
-			<-pause
+			if pace.Wait(ctx) != nil {
+				return
+			}
 		case <-check:
 		}
 	}
 }
 
-func (s *Shaper) pass(w Wanted) error {
+func (s *Shaper) pass(w Wanted, now time.Time) error {
 	found, err := surveyAll()
 	if err != nil && len(w.Radios) == 0 && errors.Is(err, unix.EOPNOTSUPP) {
 		found, err = nil, nil // a kernel with no qdiscs at all
@@ -136,21 +145,31 @@ func (s *Shaper) pass(w Wanted) error {
 	}
 	s.removeUnwanted(w, found)
 	state, failures := State{}, map[Radio]failure{}
+	fail := func(r Radio, f failure) {
+		failures[r], state.Warnings = f, append(state.Warnings, warning(r, f.err))
+	}
+	var plans []plan
 	for _, r := range w.Radios {
-		f, has := s.failures[r], found[device(r.Index)]
-		if !has.ours && has.foreign != "" && !r.Replace {
-			delete(s.installed, device(r.Index))
+		d := device(r.Index)
+		switch f, has, in := s.failures[r], found[d], s.installed[d]; {
+		case !has.ours && has.foreign != "" && !r.Replace:
+			delete(s.installed, d)
 			state.Warnings = append(state.Warnings, fmt.Sprintf("%s has a %s qdisc that o2o did not install, so it is not shaped and has no priorities. "+
 				"Remove that qdisc, or set option replace_qdisc '1'.", r.Device, has.foreign))
-			continue
+		case now.Before(f.retryAt):
+			fail(r, f)
+		case in == nil:
+			plans = append(plans, plan{r, w.tree(r), nil})
+		default:
+			plans = append(plans, plan{r, w.tree(r), in.observe(has, now)})
 		}
-		if now := time.Now(); !now.Before(f.retryAt) {
-			f = failure{s.shape(device(r.Index), w.tree(r), has), now.Add(retryAfter)}
-		}
-		if f.err == nil {
-			state.Shaped, state.Queues = append(state.Shaped, r.Device), w.Queues
+	}
+	s.rationed = w.ration(plans, now)
+	for _, p := range plans {
+		if err := s.shape(p, found[device(p.radio.Index)], now); err != nil {
+			fail(p.radio, failure{err, now.Add(retryAfter)})
 		} else {
-			failures[r], state.Warnings = f, append(state.Warnings, warning(r, f.err))
+			state.Shaped, state.Queues = append(state.Shaped, p.radio.Device), w.Queues
 		}
 	}
 	s.failures = failures
@@ -178,23 +197,24 @@ func (s *Shaper) removeUnwanted(w Wanted, found map[device]survey) {
 }
 
 // shape leaves the whole tree, or nothing of it.
-func (s *Shaper) shape(d device, t tree, has survey) (err error) {
+func (s *Shaper) shape(p plan, has survey, now time.Time) (err error) {
+	d := device(p.radio.Index)
 	in := s.installed[d]
-	if in == nil || !has.ours || has.leaves != len(in.leaves) {
+	if in == nil || !has.ours || len(has.leaves) != len(in.leaves) {
 		if has.ours {
 			_ = d.deleteRoot() // or the next step fails
 		}
-		in, err = install(d)
+		in, err = install(d, p.radio.Replace)
 	}
 	if err == nil {
-		err = in.change(t, time.Now())
+		err = in.change(p.tree, time.Now())
 	}
 	if err != nil {
 		_ = d.deleteRoot()
 		delete(s.installed, d)
 		return err
 	}
-	in.prune(time.Now())
+	in.prune(now)
 	s.installed[d] = in
 	return nil
 }

@@ -55,11 +55,16 @@ func needs(module string, err error) error {
 }
 
 // putRoot names no default class, so until the filters are there packets pass as they come.
-func (d device) putRoot() error {
+// Without replace the kernel refuses if someone has put a qdisc there since we last looked.
+func (d device) putRoot(replace bool) error {
+	flags := unix.NLM_F_CREATE | unix.NLM_F_EXCL
+	if replace {
+		flags = create
+	}
 	const version, rateToQuantum = 3, 10
 	settings := options(nl.TCA_HTB_INIT, (&nl.TcHtbGlob{Version: version, Rate2Quantum: rateToQuantum}).Serialize())
 	settings.AddRtAttr(nl.TCA_HTB_DIRECT_QLEN, nl.Uint32Attr(maxQueue))
-	return needs("sch_htb", d.request(unix.RTM_NEWQDISC, create, nl.TcMsg{Parent: netlink.HANDLE_ROOT, Handle: handle}, "htb", settings))
+	return needs("sch_htb", d.request(unix.RTM_NEWQDISC, flags, nl.TcMsg{Parent: netlink.HANDLE_ROOT, Handle: handle}, "htb", settings))
 }
 
 // deleteRoot deletes only a qdisc with our handle.
@@ -138,8 +143,19 @@ func (d device) deleteFilters(set int) error {
 // A survey is what a device has for sending.
 type survey struct {
 	ours    bool
-	leaves  int    // below ours
-	foreign string // the kind of a qdisc that someone else put there
+	leaves  map[uint16]counters // below ours, by class
+	foreign string              // the kind of a qdisc that someone else put there
+}
+
+// counters are a queue's, in packets.
+type counters struct{ sent, held uint32 }
+
+// tcStats is the start of the kernel's struct tc_stats.
+type tcStats struct {
+	_       uint64
+	Packets uint32
+	_       [4]uint32
+	Length  uint32
 }
 
 func surveyAll() (map[device]survey, error) {
@@ -147,11 +163,14 @@ func surveyAll() (map[device]survey, error) {
 	request := nl.NewNetlinkRequest(unix.RTM_GETQDISC, unix.NLM_F_DUMP)
 	request.AddData(&nl.TcMsg{})
 	err := request.ExecuteIter(unix.NETLINK_ROUTE, unix.RTM_NEWQDISC, func(b []byte) bool {
-		m, kind := nl.DeserializeTcMsg(b), ""
+		m, kind, stats := nl.DeserializeTcMsg(b), "", tcStats{}
 		attributes, _ := nl.ParseRouteAttr(b[m.Len():]) // the kernel's are well formed
 		for _, a := range attributes {
-			if a.Attr.Type == nl.TCA_KIND {
+			switch a.Attr.Type {
+			case nl.TCA_KIND:
 				kind = unix.ByteSliceToString(a.Value)
+			case nl.TCA_STATS:
+				_, _ = binary.Decode(a.Value, binary.NativeEndian, &stats)
 			}
 		}
 		s := all[device(m.Ifindex)]
@@ -160,7 +179,10 @@ func surveyAll() (map[device]survey, error) {
 		case m.Parent == netlink.HANDLE_ROOT && m.Handle == handle && kind == "htb":
 			s.ours = true
 		case m.Parent&^0xffff == handle:
-			s.leaves++
+			if s.leaves == nil {
+				s.leaves = map[uint16]counters{}
+			}
+			s.leaves[uint16(m.Parent)] = counters{stats.Packets, stats.Length}
 		case s.foreign == "":
 			s.foreign = kind
 		}

@@ -36,12 +36,9 @@ const (
 	queueMS            = 50
 	minQueue, maxQueue = 10, 1000
 	controlQueue       = 128
-	// The userspace datapath sends through one socket. When about 90 full frames of it wait
-	// in queues it drops all others, of every class. So data gets less room than that.
-	userspaceRoom, minUserspaceQueue = 76, 2
 
-	ethernetHeader         = 14
-	olsrPort, openFlowPort = 698, 6653
+	ethernetHeader                    = 14
+	olsrPort, babelPort, openFlowPort = 698, 6696, 6653
 )
 
 // A tree is all that is installed on one radio.
@@ -50,6 +47,8 @@ type tree struct {
 	frame   uint32 // the largest, in bytes
 	classes []class
 	filters []filter // the first that matches decides; in the order of protocols
+
+	unmarked uint16 // the class of data that no other takes
 }
 
 type class struct {
@@ -77,6 +76,9 @@ type key struct {
 
 // dataClass has the rank in the id, because HTB takes up a new priority only once the class's queue is empty.
 func dataClass(q of.Queue) uint16 { return uint16(q.Rank+1)<<8 | uint16(q.DSCP) }
+
+// isData holds for the classes that anyone's traffic can fill.
+func isData(class uint16) bool { return class >= classForeign }
 
 func (w Wanted) tree(r Radio) tree {
 	t := tree{rate: uint32(r.Rate / 8), frame: uint32(r.MTU + ethernetHeader), filters: w.controlFilters()}
@@ -106,40 +108,22 @@ func (w Wanted) tree(r Radio) tree {
 			t.filters = append(t.filters, filter{unix.ETH_P_IP, []key{dscpIs(q.DSCP)}, dataClass(q)})
 		}
 	}
-	t.filters = append(t.filters, filter{unix.ETH_P_ALL, []key{{}}, dataClass(queues[rest])})
-	if w.Userspace {
-		t.ration(dataClass(queues[rest]))
-	}
+	t.unmarked = dataClass(queues[rest])
+	t.filters = append(t.filters, filter{unix.ETH_P_ALL, []key{{}}, t.unmarked})
 	return t
-}
-
-// ration divides userspaceRoom by the length of each class's turn, since one that runs empty in its
-// turn loses the rest of it. The class for unmarked traffic counts double.
-func (t tree) ration(unmarked uint16) {
-	const longestTurn = 8 // frames
-	claims, sum := map[int]uint32{}, uint32(0)
-	for i, c := range t.classes {
-		if c.priority == 0 {
-			continue
-		}
-		if claims[i] = min(c.quantum/t.frame, longestTurn); c.id == unmarked {
-			claims[i] *= 2
-		}
-		sum += claims[i]
-	}
-	spare := userspaceRoom - minUserspaceQueue*uint32(len(claims))
-	for i, claim := range claims {
-		t.classes[i].limit = min(t.classes[i].limit, minUserspaceQueue+spare*claim/sum)
-	}
 }
 
 func dscpIs(dscp uint8) key { return key{0, uint32(dscp) << 18, 0x3f << 18} }
 
-// controlFilters never go by a DSCP alone, which any user can set.
+// controlFilters never go by a DSCP alone, which any user can set, nor by a link-local address
+// alone, from which tunnels and file transfers come too.
 func (w Wanted) controlFilters() []filter {
 	const source, destination, ports, cs6 = 12, 16, 20, 48
 	toGroup := key{-16, 0x0100, 0x0100} // of the destination MAC; no router forwards such a frame
 	linkLocal := key{8, 0xfe80 << 16, 0xffc0 << 16}
+	const ospf, ports6 = 89, 40
+	next := func(protocol uint32) key { return key{4, protocol << 8, 0xff << 8} } // IPv6's header
+	unforwarded := key{4, 255, 0xff}                                              // by its hop limit
 	transport := func(protocol uint32, more ...key) []key {
 		noOptions, firstFragment := key{0, 5 << 24, 0xf << 24}, key{4, 0, 0x1fff}
 		return append([]key{{8, protocol << 16, 0xff << 16}, noOptions, firstFragment}, more...)
@@ -149,7 +133,10 @@ func (w Wanted) controlFilters() []filter {
 	filters := []filter{
 		{unix.ETH_P_ARP, []key{{}}, classLink},
 		{unix.ETH_P_PAE, []key{{}}, classLink},
-		{unix.ETH_P_IPV6, []key{linkLocal}, classLink}, // neighbour discovery, Babel, OSPFv3
+		{unix.ETH_P_IPV6, []key{linkLocal, toGroup}, classLink},
+		{unix.ETH_P_IPV6, []key{next(unix.IPPROTO_ICMPV6), unforwarded}, classLink}, // neighbour discovery
+		{unix.ETH_P_IPV6, []key{linkLocal, next(ospf)}, classLink},
+		{unix.ETH_P_IPV6, []key{linkLocal, next(unix.IPPROTO_UDP), {ports6, babelPort, 0xffff}}, classLink},
 		{unix.ETH_P_IP, transport(unix.IPPROTO_UDP, to(olsrPort), toGroup), classLink},
 		{unix.ETH_P_IP, []key{dscpIs(cs6), toGroup}, classLink}, // OSPF, RIP
 	}
