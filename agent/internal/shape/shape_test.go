@@ -139,6 +139,15 @@ func TestFullRadiosLeaveRoomForControlTraffic(t *testing.T) {
 				}
 				must(t, socket.arp(w.Radios[0]))
 			}
+			found, err := surveyAll()
+			must(t, err)
+			held := uint32(0)
+			for _, queue := range found[device(w.Radios[0].Index)].leaves {
+				held += queue.held
+			}
+			if held == 0 || held > userspaceRoom+3 {
+				t.Errorf("the survey finds %d packets waiting", held)
+			}
 		})
 	}
 }

@@ -93,9 +93,8 @@ func TestNoiseIsRationedAndNeverDelaysTheBattery(t *testing.T) {
 
 func TestAskingAgainAndAgainGetsNoFloodOfReports(t *testing.T) {
 	teller, start, sent := teller{}, time.Unix(1000, 0), 0
-	for ms := range time.Duration(1000) {
+	for now := start; now.Sub(start) < time.Second; now = now.Add(time.Millisecond) {
 		teller.follow(nil)
-		now := start.Add(ms * time.Millisecond)
 		if due, _ := teller.due(Reading{}, now); due {
 			teller.told(Reading{}, now)
 			sent++
