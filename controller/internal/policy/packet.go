@@ -4,12 +4,11 @@ import (
 	"encoding/binary"
 	"net/netip"
 	"slices"
+
+	"o2o/controller/internal/ipv4"
 )
 
 const (
-	// probeProtocol is set aside for experiments by RFC 3692.
-	probeProtocol = 253
-
 	icmpUnreachable, icmpExpired = 3, 11
 
 	ethernetHeader, ipHeader, icmpHeader = 14, 20, 8
@@ -39,24 +38,6 @@ func (d datagram) header() []byte         { return d[:4*int(d[0]&0xf)] }
 func (d datagram) payload() []byte        { return d[len(d.header()):] }
 func (d datagram) addr(at int) netip.Addr { return netip.AddrFrom4([4]byte(d[at:])) }
 
-// checksum is the Internet checksum of RFC 1071.
-func checksum(b []byte) uint16 {
-	var sum uint64
-	for i, v := range b {
-		sum += uint64(v) << (8 * (1 - i%2))
-	}
-	for sum > 0xffff {
-		sum = sum>>16 + sum&0xffff
-	}
-	return ^uint16(sum)
-}
-
-// seal sets the checksum at an offset of b.
-func seal(b []byte, at int) {
-	be.PutUint16(b[at:], 0)
-	be.PutUint16(b[at:], checksum(b))
-}
-
 // A probe goes from the ingress along an alias's path.
 type probe struct {
 	src, dst netip.Addr
@@ -67,18 +48,8 @@ type probe struct {
 
 const probePayload = 12
 
-// frame returns 60 bytes, addressed to no station: a neighbour group fills that in.
 func (p probe) frame() []byte {
-	frame := make([]byte, 60)
-	frame[0], frame[6], frame[12] = 2, 2, 8
-	d := datagram(frame[ethernetHeader:])
-	d[0], d[atLength+1], d[atTTL], d[atProtocol] = 0x45, ipHeader+probePayload, p.ttl, probeProtocol
-	copy(d[atSource:], p.src.AsSlice())
-	copy(d[atDestination:], p.dst.AsSlice())
-	be.PutUint64(d.payload(), p.token)
-	be.PutUint32(d.payload()[8:], p.serial)
-	seal(d.header(), atChecksum)
-	return frame
+	return ipv4.ProbeFrame(p.src, p.dst, p.ttl, be.AppendUint32(be.AppendUint64(nil, p.token), p.serial))
 }
 
 func parseProbe(frame []byte) (probe, bool) {
@@ -101,7 +72,7 @@ func keepAlive(src netip.Addr, alias netip.Prefix) []byte {
 func restoreError(frame []byte, restore func(netip.Addr) (netip.Addr, bool)) []byte {
 	restored := slices.Clone(frame)
 	outer, ok := parseFrame(restored)
-	if !ok || len(outer.payload()) < icmpHeader || checksum(outer.payload()) != 0 {
+	if !ok || len(outer.payload()) < icmpHeader || ipv4.Checksum(outer.payload()) != 0 {
 		return frame
 	}
 	message := outer.payload()
@@ -115,13 +86,13 @@ func restoreError(frame []byte, restore func(netip.Addr) (netip.Addr, bool)) []b
 		return frame
 	}
 	copy(quote[atDestination:], dst.AsSlice())
-	seal(quote.header(), atChecksum)
+	ipv4.Seal(quote.header(), atChecksum)
 	quote.adjustTransport(alias, dst)
 	// A hybrid router leaves a packet that expires to its kernel, which may have no route to an alias.
 	if message[0] == icmpUnreachable && message[1] == 0 && quote[atTTL] <= 1 {
 		message[0] = icmpExpired
 	}
-	seal(message, 2)
+	ipv4.Seal(message, 2)
 	return restored
 }
 
@@ -137,8 +108,8 @@ func (d datagram) adjustTransport(from, to netip.Addr) {
 	if kind == udp && be.Uint16(field) == 0 {
 		return
 	}
-	terms := be.AppendUint16(be.AppendUint16(to.AsSlice(), ^be.Uint16(field)), checksum(from.AsSlice()))
-	if be.PutUint16(field, checksum(terms)); kind == udp && be.Uint16(field) == 0 {
+	terms := be.AppendUint16(be.AppendUint16(to.AsSlice(), ^be.Uint16(field)), ipv4.Checksum(from.AsSlice()))
+	if be.PutUint16(field, ipv4.Checksum(terms)); kind == udp && be.Uint16(field) == 0 {
 		be.PutUint16(field, 0xffff)
 	}
 }

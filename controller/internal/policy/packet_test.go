@@ -6,6 +6,8 @@ import (
 	"net/netip"
 	"slices"
 	"testing"
+
+	"o2o/controller/internal/ipv4"
 )
 
 var host, aliasedHost = address("192.168.3.77"), address("198.18.1.77")
@@ -16,14 +18,14 @@ func unalias(a netip.Addr) (netip.Addr, bool) { return host, a == aliasedHost }
 func icmpError(kind, ttl byte, p protocol, dst netip.Addr, payload []byte, quoted int) []byte {
 	inner := datagram(probe{src: address("192.168.1.2"), dst: dst, ttl: ttl}.frame()[ethernetHeader:][:ipHeader])
 	inner[atProtocol], inner[atLength+1] = byte(p), byte(ipHeader+len(payload))
-	seal(inner, atChecksum)
+	ipv4.Seal(inner, atChecksum)
 	segment := slices.Concat(inner[atSource:], []byte{0, byte(p), 0, byte(len(payload))}, payload) // after its pseudo-header
-	seal(segment, 12+map[protocol]int{tcp: 16, udp: 6}[p])
+	ipv4.Seal(segment, 12+map[protocol]int{tcp: 16, udp: 6}[p])
 	if p == icmp {
 		copy(segment[12:], payload)
 	}
 	message := slices.Concat([]byte{kind, 0, 0, 0, 0, 0, 5, 20}, inner, segment[12:][:quoted])
-	seal(message, 2)
+	ipv4.Seal(message, 2)
 	frame := probe{src: address("10.0.0.3"), dst: address("192.168.1.2")}.frame()[:ethernetHeader+ipHeader]
 	frame[ethernetHeader+atLength+1] = byte(ipHeader + len(message))
 	return slices.Concat(frame, message, []byte{0xee, 0xee}) // with padding
@@ -58,10 +60,10 @@ func FuzzPackets(f *testing.F) {
 		if d, ok := parseFrame(frame); ok && len(d.payload()) >= icmpHeader {
 			frame = slices.Clone(frame)
 			d, _ = parseFrame(frame)
-			seal(d.payload(), 2) // or few would get past the checksum
+			ipv4.Seal(d.payload(), 2) // or few would get past the checksum
 		}
 		restored := restoreError(frame, func(netip.Addr) (netip.Addr, bool) { return host, true })
-		if d, _ := parseFrame(restored); len(restored) != len(frame) || !bytes.Equal(restored, frame) && checksum(d.payload()) != 0 {
+		if d, _ := parseFrame(restored); len(restored) != len(frame) || !bytes.Equal(restored, frame) && ipv4.Checksum(d.payload()) != 0 {
 			t.Errorf("%x became %x", frame, restored)
 		}
 		if p, ok := parseProbe(frame); ok {

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"o2o/controller/internal/fabric"
+	"o2o/controller/internal/ipv4"
 	of "o2o/ovs/openflow"
 )
 
@@ -41,7 +42,7 @@ func aliasRule(at netip.Addr, alias netip.Prefix, actions ...of.Action) fabric.R
 func egressRules(at netip.Addr, a Alias) []fabric.Rule {
 	return []fabric.Rule{
 		aliasRule(at, a.Prefix, rewrite(a.Destination), of.Output(of.PortNormal)),
-		ask(at, priorityProbe, to(netip.PrefixFrom(a.Prefix.Addr(), 32), of.FieldIPProto.Is(probeProtocol))),
+		ask(at, priorityProbe, to(netip.PrefixFrom(a.Prefix.Addr(), 32), of.FieldIPProto.Is(ipv4.ProbeProtocol))),
 	}
 }
 

@@ -12,20 +12,21 @@ import (
 	"time"
 
 	"o2o/controller/internal/fabric"
+	"o2o/controller/internal/ipv4"
 	"o2o/controller/internal/mesh"
 	"o2o/controller/internal/monitor"
 	"o2o/ovs/openflow"
 )
 
 const (
-	// protocol is one of the two that RFC 3692 sets aside for experiments.
-	protocol = 253
 	// One probe starts in each round. A stream has one every again at most, and none if it is not among the fastest.
 	roundEvery, again, fastest = 500 * time.Millisecond, 10 * time.Second, 20
 	// minRate is far above what probes add, so that they keep no stream alive.
 	minRate = 1000
 	// patience is how long a probe may take.
 	patience = 3 * time.Second
+	// ttl is that of a host's packets.
+	ttl = 64
 	// xid tells the echoes of probes from others.
 	xid = monitor.XID + 1
 )
@@ -96,7 +97,7 @@ func (p *Prober) start(g *monitor.Gauge, way monitor.Way) bool {
 	}
 	p.open[x.serial] = x
 	rule := func(at netip.Addr, a openflow.Action) fabric.Rule {
-		match := append(fabric.Pair(way.Src, way.Dst), openflow.FieldIPProto.Is(protocol))
+		match := append(fabric.Pair(way.Src, way.Dst), openflow.FieldIPProto.Is(ipv4.ProbeProtocol))
 		return fabric.Rule{At: at, Priority: fabric.PriorityProbe, Match: match, Actions: []openflow.Action{a}}
 	}
 	rules := []fabric.Rule{rule(x.last, openflow.Output(openflow.PortController))}
@@ -105,7 +106,7 @@ func (p *Prober) start(g *monitor.Gauge, way monitor.Way) bool {
 			rules = append(rules, rule(at, f.Forward(h)))
 		}
 	}
-	packet := frame(way.Src, way.Dst, x.token())
+	packet := ipv4.ProbeFrame(way.Src, way.Dst, ttl, x.token())
 	x.program.OnPacket = func(at netip.Addr, m openflow.PacketIn) {
 		if bytes.Contains(m.Data, x.token()) {
 			p.note(x, netip.Addr{})
@@ -182,17 +183,4 @@ func certain(steps []mesh.Step) (nodes []mesh.Node) {
 		}
 	}
 	return nodes
-}
-
-// frame returns an Ethernet frame with an IPv4 packet. The router fills in the MACs.
-func frame(src, dst netip.Addr, payload []byte) []byte {
-	const headerLen, ttl = 20, 64
-	header := slices.Concat([]byte{0x45, 0, 0, byte(headerLen + len(payload)), 0, 0, 0, 0, ttl, protocol, 0, 0}, src.AsSlice(), dst.AsSlice())
-	var sum uint32
-	for word := range slices.Chunk(header, 2) {
-		sum += uint32(binary.BigEndian.Uint16(word))
-	}
-	sum = sum&0xffff + sum>>16
-	binary.BigEndian.PutUint16(header[10:], ^uint16(sum+sum>>16))
-	return slices.Concat([]byte{2, 0, 0, 0, 0, 0, 2, 0, 0, 0, 0, 0, 8, 0}, header, payload)
 }
