@@ -86,9 +86,9 @@ func (p PolicyConfig) check(k *checker) {
 	}
 }
 
-func (p PolicyConfig) settings() policy.Settings {
+func (p PolicyConfig) settings(idle time.Duration) policy.Settings {
 	s := policy.Settings{
-		Pool: p.Pool, Probe: p.Probe, Pushes: len(p.Push) > 0,
+		Pool: p.Pool, Probe: p.Probe, Idle: idle, Pushes: len(p.Push) > 0,
 		Legacy: map[netip.Addr]policy.Legacy{}, Default: policy.Legacy{MaxRoutes: p.MaxRoutes, Interface: p.Interface},
 	}
 	for _, r := range p.Routers {
@@ -130,7 +130,7 @@ func (c *Controller) addPolicyService() error {
 		if !p.cfg.Pool.IsValid() {
 			p.cfg = defaultPolicyConfig()
 		}
-		p.service = policy.New(c.island.Fabric, p.cfg.settings(), policy.Book{}, p, c.log)
+		p.service = policy.New(c.island.Fabric, p.cfg.settings(c.cfg.Idle), policy.Book{}, p, c.log)
 		return nil
 	}
 	book, err := p.book.Load()
@@ -140,7 +140,7 @@ func (c *Controller) addPolicyService() error {
 	if err := book.Check(); err != nil {
 		return fmt.Errorf("%s: %w; mend or remove it", p.book.Path, err)
 	}
-	p.service = policy.New(c.island.Fabric, p.cfg.settings(), book, p, c.log)
+	p.service = policy.New(c.island.Fabric, p.cfg.settings(c.cfg.Idle), book, p, c.log)
 	c.island.Add(p.service)
 	c.tasks = append(c.tasks, p.followFile, p.runErrands)
 	return nil

@@ -1,6 +1,7 @@
 package policy
 
 import (
+	"cmp"
 	"fmt"
 	"net/netip"
 	"slices"
@@ -19,6 +20,10 @@ type Alias struct {
 	Retired bool `json:"retired,omitzero"`
 }
 
+func (a Alias) same(o Alias) bool {
+	return a.Prefix == o.Prefix && a.Destination == o.Destination && a.Retired == o.Retired && slices.Equal(a.Path, o.Path) && slices.Equal(a.Routers, o.Routers)
+}
+
 // A Book holds the aliases that are in use or have yet to be cleaned up. It outlasts the controller.
 type Book struct {
 	Aliases []Alias `json:"aliases"`
@@ -31,7 +36,7 @@ type Book struct {
 func (b Book) Check() error {
 	seen := map[netip.Prefix]bool{}
 	for _, a := range b.Aliases {
-		if checkNetwork("", a.Prefix) != nil || seen[a.Prefix] || a.Prefix.Bits() != a.Destination.Bits() ||
+		if checkNetwork("", a.Prefix) != nil || checkNetwork("", a.Destination) != nil || seen[a.Prefix] || a.Prefix.Bits() != a.Destination.Bits() ||
 			slices.ContainsFunc(a.Routers, func(r netip.Addr) bool { return !r.Is4() }) {
 			return fmt.Errorf("the alias %s of %s is damaged", a.Prefix, a.Destination)
 		}
@@ -43,8 +48,13 @@ func (b Book) Check() error {
 func first(p netip.Prefix) uint64 { return uint64(of.NeighbourGroup(p.Addr())) }
 func size(p netip.Prefix) uint64  { return 1 << (32 - p.Bits()) }
 
-// findRoom returns the first prefix of a length that lies in the pool and overlaps nothing taken.
-// It begins after last, and wraps around.
+// inOrder puts a prefix after those that begin before it, and after those around it.
+func inOrder(a, b netip.Prefix) int {
+	return cmp.Or(a.Addr().Compare(b.Addr()), cmp.Compare(a.Bits(), b.Bits()))
+}
+
+// findRoom returns the first prefix of a length that lies in the pool and overlaps nothing taken,
+// which is inOrder. It begins after last, and wraps around.
 func findRoom(pool netip.Prefix, bits int, last netip.Prefix, taken []netip.Prefix) (netip.Prefix, bool) {
 	step := uint64(1) << (32 - bits)
 	after := func(p netip.Prefix) uint64 { return (first(p) + size(p) + step - 1) / step * step }
@@ -53,13 +63,14 @@ func findRoom(pool netip.Prefix, bits int, last netip.Prefix, taken []netip.Pref
 		starts = []uint64{after(last), first(pool)}
 	}
 	for _, at := range starts {
-		for bits >= pool.Bits() && at < after(pool) {
-			p := netip.PrefixFrom(of.Address(uint32(at)), bits)
-			i := slices.IndexFunc(taken, p.Overlaps)
-			if i < 0 {
-				return p, true
+		for _, t := range taken {
+			if first(t) >= at+step {
+				break
 			}
-			at = after(taken[i])
+			at = max(at, after(t))
+		}
+		if bits >= pool.Bits() && at < after(pool) {
+			return netip.PrefixFrom(of.Address(uint32(at)), bits), true
 		}
 	}
 	return netip.Prefix{}, false

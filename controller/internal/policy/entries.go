@@ -56,7 +56,7 @@ func (s *Service) choose() (policies []Policy, courses []*course) {
 			p, v = s.running[p.Name], earlier
 		} else if changing {
 			delete(s.earlier, p.Name)
-			s.replanAt = time.Time{} // to let go of its alias
+			s.stale = true // to let go of its alias
 		}
 		if delete(s.running, p.Name); s.works(v) {
 			s.running[p.Name], policies, courses = p, append(policies, p), append(courses, v.course)
@@ -70,9 +70,9 @@ func (s *Service) works(v verdict) bool { return v.course != nil && s.lanes[v.al
 // enter brings the entries in line. A router takes messages in order, so the rules for errors are there
 // before a policy's own, and a new rule before the old one goes.
 func (s *Service) enter() {
-	s.enterAt = s.now.Add(replanEvery)
+	s.entered, s.retryAt = true, time.Time{}
 	wanted := map[slot]bool{}
-	for _, r := range s.plan.guards(s.fabric.Net, s.settings.Pool) {
+	for _, r := range s.plan.guards(s.settings.Pool) {
 		s.place(wanted, r, Policy{})
 	}
 	for _, l := range s.lanes {
@@ -110,7 +110,9 @@ func (s *Service) place(wanted map[slot]bool, r fabric.Rule, p Policy) *entry {
 	}
 	if e.rule, e.confirmed = r, false; e.fault != nil && !e.sent && s.now.Before(e.retryAt) {
 		e.program.Apply(nil, nil) // what is there may lead into a lane that is no longer kept
-		s.enterBy(e.retryAt)
+		if s.retryAt.IsZero() || e.retryAt.Before(s.retryAt) {
+			s.retryAt = e.retryAt
+		}
 		return e
 	}
 	e.sent = true
@@ -119,16 +121,10 @@ func (s *Service) place(wanted map[slot]bool, r fabric.Rule, p Policy) *entry {
 			return
 		}
 		if e.confirmed, e.fault = err == nil, err; err != nil {
-			e.sent, e.retryAt, s.enterAt = false, s.now.Add(retryAfter), time.Time{}
+			e.sent, e.retryAt, s.entered = false, s.now.Add(retryAfter), false
 		}
 	})
 	return e
-}
-
-func (s *Service) enterBy(t time.Time) {
-	if t.Before(s.enterAt) {
-		s.enterAt = t
-	}
 }
 
 func (s *Service) newEntry(r fabric.Rule) *entry {
@@ -139,6 +135,6 @@ func (s *Service) newEntry(r fabric.Rule) *entry {
 	}
 	e.program = s.fabric.NewProgram(stream)
 	e.program.OnPacket = s.passError
-	e.program.OnLost = func(fabric.Rule, bool) { e.sent, e.confirmed, s.enterAt = false, false, time.Time{} }
+	e.program.OnLost = func(fabric.Rule, bool) { e.sent, e.confirmed, s.entered = false, false, false }
 	return e
 }

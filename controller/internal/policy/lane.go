@@ -2,10 +2,11 @@ package policy
 
 import (
 	"cmp"
+	"crypto/hmac"
+	"crypto/sha256"
 	"errors"
 	"fmt"
 	"net/netip"
-	"reflect"
 	"slices"
 	"time"
 
@@ -36,9 +37,9 @@ type lane struct {
 	watch  watch
 
 	program   *fabric.Program
-	applied   [][]fabric.Rule
-	whole     bool // none of them has been refused or lost
-	ready     bool // the routers have confirmed those rules
+	applied   *course // whose rules it has
+	whole     bool    // none of those has been refused or lost
+	ready     bool    // the routers have confirmed them
 	applyAt   time.Time
 	ruleFault error
 	keptAlive time.Time
@@ -55,7 +56,6 @@ func (s *Service) newLane(a Alias) *lane {
 	l := &lane{Service: s, alias: a, program: s.fabric.NewProgram(nil), touched: map[netip.Addr]bool{}, unplaced: map[netip.Addr]bool{}}
 	l.program.OnPacket = l.takeProbe
 	l.program.OnLost = func(fabric.Rule, bool) { l.ready, l.whole = false, false }
-	l.pushAt = s.started.Add(minPush) // hybrid routers that have yet to connect look like legacy ones
 	return l
 }
 
@@ -72,17 +72,9 @@ func (l *lane) why() error {
 	return cmp.Or(l.ruleFault, l.routeFault, l.watch.fault, errStarting)
 }
 
-func (l *lane) isSaved() bool {
-	saved := l.saved[l.alias.Prefix]
-	return saved.Destination == l.alias.Destination && slices.Equal(saved.Path, l.alias.Path) && slices.Equal(saved.Routers, l.alias.Routers)
-}
+func (l *lane) isSaved() bool { return l.saved[l.alias.Prefix].same(l.alias) }
 
-func (l *lane) setCourse(c *course) {
-	if c == nil || !reflect.DeepEqual(c.steps, l.applied) {
-		l.ready = false
-	}
-	l.course = c
-}
+func (l *lane) setCourse(c *course) { l.course, l.ready = c, l.ready && c.sameRules(l.applied) }
 
 // advance takes the lane's next step, and reports whether it has come to its end.
 func (l *lane) advance() (ended bool) {
@@ -111,22 +103,25 @@ func (l *lane) install() {
 	if l.program.Busy() || l.now.Before(l.applyAt) {
 		return
 	}
-	steps := l.course.steps
-	l.applied, l.whole = steps, true
-	l.program.Apply(steps, func(err error) {
+	if l.applied == nil {
+		l.forgetPushes()
+	}
+	c := l.course
+	l.applied, l.whole = c, true
+	l.program.Apply(c.steps, func(err error) {
 		if errors.Is(err, fabric.ErrSuperseded) {
 			return
 		}
 		if l.ruleFault = err; err != nil {
 			l.applyAt, l.whole = l.now.Add(retryAfter), false
 		}
-		l.ready, l.keptAlive = l.whole && l.course != nil && reflect.DeepEqual(steps, l.course.steps), time.Time{}
+		l.ready, l.keptAlive = l.whole && c.sameRules(l.course), time.Time{}
 	})
 }
 
 // keepAlive keeps the egress's rule from idling out. Probes do that for the core's, but end before this one.
 func (l *lane) keepAlive() {
-	if c := l.course; l.now.Sub(l.keptAlive) >= aliasIdle/4 {
+	if c := l.course; l.now.Sub(l.keptAlive) >= l.settings.aliasIdle()/4 {
 		l.keptAlive = l.now
 		l.fabric.Send(c.egress, 0, of.PacketOut{InPort: of.PortController, Actions: []of.Action{of.Output(of.PortTable)}, Data: keepAlive(c.source, c.alias)})
 	}
@@ -159,6 +154,9 @@ func (l *lane) pushRoutes() (wait bool) {
 	return true
 }
 
+// forgetPushes keeps failed additions from delaying a removal, and the other way round.
+func (l *lane) forgetPushes() { l.pushAt, l.pushEvery, l.routeFault = time.Time{}, 0, nil }
+
 func (l *lane) run(job Job) {
 	l.pushing = true
 	l.outside.Push(job, func(r Result) {
@@ -181,27 +179,37 @@ func (l *lane) sendProbe() {
 	c := l.course
 	if serial, due := l.watch.next(l.now, l.settings.Probe); due {
 		// The TTL lets a stray probe die soon, and leaves one that keeps to the path with 3.
-		p := probe{src: c.source, dst: c.alias.Addr(), ttl: uint8(c.hops + 2), token: l.token, serial: serial}
+		p := probe{src: c.source, dst: c.alias.Addr(), ttl: uint8(c.hops + 2), token: l.token(serial), serial: serial}
 		internalPort := 2 + 2*(serial%uint32(c.radios))
 		l.fabric.Send(c.ingress, 0, of.PacketOut{InPort: internalPort, Actions: []of.Action{via(c.next)}, Data: p.frame()})
 	}
 }
 
+// token signs a probe, so that whoever overhears some can forge no other, and keep no broken path in use.
+func (l *lane) token(serial uint32) uint64 {
+	mac := hmac.New(sha256.New, l.secret)
+	mac.Write(be.AppendUint32(l.alias.Prefix.Addr().AsSlice(), serial))
+	return be.Uint64(mac.Sum(nil))
+}
+
 // takeProbe ignores a probe that has met NAT, or has taken a way of another length.
-func (l *lane) takeProbe(_ netip.Addr, m of.PacketIn) {
+func (l *lane) takeProbe(at netip.Addr, m of.PacketIn) {
 	p, ok := parseProbe(m.Data)
-	if c := l.course; ok && c != nil && p.token == l.token && p.src == c.source {
-		// The ingress may have fewer radios than addresses, and counts a hop for a port that it does not have.
-		if p.ttl == 3 || p.ttl == 2 && p.serial%uint32(c.radios) != 0 {
-			l.watch.arrived(l.fabric.Now, p.serial, c.radios)
-		}
+	switch c := l.course; {
+	case !ok || p.token != l.token(p.serial): // a host's own experiment
+		l.fabric.Send(at, 0, of.PacketOut{InPort: m.InPort(), Actions: deliver(l.alias), Data: m.Data})
+	case c == nil || p.src != c.source:
+	// The ingress may have fewer radios than addresses, and counts a hop for a port that it does not have.
+	case p.ttl == 3 || p.ttl == 2 && p.serial%uint32(c.radios) != 0:
+		l.watch.arrived(l.fabric.Now, p.serial, c.radios)
 	}
 }
 
 // dismantle removes the rules of an unused lane and, if no policy names it, its routes. It reports whether nothing is left.
 func (l *lane) dismantle() bool {
 	if l.applied != nil {
-		l.applied, l.pushAt, l.pushEvery, l.routeFault = nil, time.Time{}, 0, nil
+		l.applied = nil
+		l.forgetPushes()
 		l.program.Apply(nil, nil)
 	}
 	if l.plan.claimed[l.alias.Prefix] || !l.loaded || l.pushing {
@@ -210,7 +218,7 @@ func (l *lane) dismantle() bool {
 	removals := l.alias.removals()
 	if !l.settings.Pushes {
 		for _, r := range removals {
-			l.log.WithFields(logrus.Fields{"router": r.Router, "ip": r.IP(), "uci": r.UCI()}).Warn("a static route is no longer needed; remove it")
+			l.log.WithFields(logrus.Fields{"router": r.Router, "ip": r.ip(), "uci": r.uci()}).Warn("a static route is no longer needed; remove it")
 		}
 		return true
 	}

@@ -89,6 +89,11 @@ func Parse(name string, data []byte) ([]Policy, error) {
 	}
 	for i := range min(len(f.Policies), len(nodes.Policies)) {
 		f.Policies[i].Line = nodes.Policies[i].Line
+		for pair := range slices.Chunk(nodes.Policies[i].Content, 2) {
+			if key := pair[0]; pair[1].Tag == "!!null" { // it would widen the policy
+				return nil, fmt.Errorf("%s:%d: policies[%d].%s: is empty; leave it out for all", name, key.Line, i, key.Value)
+			}
+		}
 	}
 	return f.Policies, nil
 }
@@ -192,11 +197,13 @@ func (p Policy) same(o Policy) bool {
 }
 
 // overlaps reports whether some packet matches both.
-func (p Policy) overlaps(o Policy) bool {
+func (p *Policy) overlaps(o *Policy) bool {
+	// For networks this is Overlaps, at a fraction of its cost.
+	nest := func(a, b netip.Prefix) bool { return a.Contains(b.Addr()) || b.Contains(a.Addr()) }
 	share := func(a, b []int) bool {
 		return a == nil || b == nil || slices.ContainsFunc(a, func(port int) bool { return slices.Contains(b, port) })
 	}
-	return p.Source.Overlaps(o.Source) && p.Destination.Overlaps(o.Destination) &&
+	return nest(p.Source, o.Source) && nest(p.Destination, o.Destination) &&
 		(p.Protocol == 0 || o.Protocol == 0 || p.Protocol == o.Protocol) && share(p.Ports, o.Ports) && share(p.SourcePorts, o.SourcePorts)
 }
 
@@ -206,7 +213,7 @@ func depths(policies []Policy) []int {
 	depth := make([]int, len(policies))
 	for i := range policies {
 		for j := range i {
-			if depth[j] >= depth[i] && policies[i].overlaps(policies[j]) {
+			if depth[j] >= depth[i] && policies[i].overlaps(&policies[j]) {
 				depth[i] = depth[j] + 1
 			}
 		}

@@ -53,6 +53,8 @@ func TestParseErrors(t *testing.T) {
 		{"tcp", "icmp", "f:6: policies[0].ports: needs protocol tcp or udp"},
 		{"2222", "0", "f:6: policies[0].ports[1]: 0 must be from 1"},
 		{"2222", "22", "f:6: policies[0].ports[1]: 22 must be from 1 to 65535, and listed once"},
+		{"[22, 2222]", "", "f:6: policies[0].ports: is empty"},
+		{"tcp\n    ports: [22, 2222]", "~", "f:5: policies[0].protocol: is empty"},
 		{"22, 2222", "", "f:6: policies[0].ports: must list 1 to 32"},
 		{"2222]", "2, 3, 4, 5, 6]\n    source_ports: [1, 2, 3, 4, 5, 6]", "f:2: policies[0]: its ports take 36 rules"},
 		{"10.0.0.3", "10.0.0.1", "f:7: policies[0].path[1]: must be a router's IPv4 address, and listed once"},
@@ -125,6 +127,7 @@ func TestFindRoomAgainstBruteForce(t *testing.T) {
 				free = append(free, p)
 			}
 		}
+		slices.SortFunc(taken, inOrder)
 		var want netip.Prefix
 		if len(free) > 0 {
 			want = free[max(0, slices.IndexFunc(free, func(p netip.Prefix) bool { return last.Addr().Less(p.Addr()) && !last.Contains(p.Addr()) }))]
@@ -137,7 +140,10 @@ func TestFindRoomAgainstBruteForce(t *testing.T) {
 
 func TestDamagedBook(t *testing.T) {
 	good := Alias{Prefix: prefix("198.18.0.0/24"), Destination: prefix("192.168.2.0/24")}
-	for i, aliases := range [][]Alias{{good}, {good, good}, {{}}, {{Prefix: good.Prefix}}, {{Prefix: good.Prefix, Destination: good.Destination, Routers: []netip.Addr{{}}}}} {
+	for i, aliases := range [][]Alias{
+		{good}, {good, good}, {{}}, {{Prefix: good.Prefix}}, {{Prefix: good.Prefix, Destination: prefix("fd00::/24")}},
+		{{Prefix: good.Prefix, Destination: good.Destination, Routers: []netip.Addr{{}}}},
+	} {
 		if err := (Book{Aliases: aliases}).Check(); (err == nil) != (i == 0) {
 			t.Errorf("%+v: got %v", aliases, err)
 		}

@@ -17,8 +17,15 @@ import (
 // routeMetric tells our routes from others, and lets a routing daemon's route to the same prefix win.
 const routeMetric = 4242
 
-// IP returns the shell command that adds or removes the route. It may be run twice.
-func (r Route) IP() string {
+// A Route is a static route to an alias. One without a next hop is to be removed.
+type Route struct {
+	Router, Via netip.Addr
+	Alias       netip.Prefix
+	Legacy
+}
+
+// ip returns the shell command that adds or removes the route. It may be run twice.
+func (r Route) ip() string {
 	if !r.Via.IsValid() {
 		return fmt.Sprintf("ip route del %[1]s metric %[2]d 2>/dev/null || ! ip route show %[1]s | grep -q 'metric %[2]d'", r.Alias, routeMetric)
 	}
@@ -26,8 +33,8 @@ func (r Route) IP() string {
 	return fmt.Sprintf("ip route replace %s via %s dev %s onlink metric %d", r.Alias, r.Via, device, routeMetric)
 }
 
-// UCI returns the same for OpenWrt's configuration, which outlasts a reboot. A commit must follow.
-func (r Route) UCI() string {
+// uci returns the same for OpenWrt's configuration, which outlasts a reboot. A commit must follow.
+func (r Route) uci() string {
 	section := "network.o2o_" + strings.NewReplacer(".", "_", "/", "_").Replace(r.Alias.String())
 	if !r.Via.IsValid() {
 		return "uci -q delete " + section
@@ -92,7 +99,7 @@ func (p Pusher) Change(ctx context.Context, r Route) error {
 	if r.Via.IsValid() {
 		action, next = "add", r.Via.String()
 	}
-	fill := strings.NewReplacer("{router}", r.Router.String(), "{command}", r.IP(), "{action}", action, "{alias}", r.Alias.String(), "{via}", next)
+	fill := strings.NewReplacer("{router}", r.Router.String(), "{command}", r.ip(), "{action}", action, "{alias}", r.Alias.String(), "{via}", next)
 	var args []string
 	for _, arg := range p.Command[1:] {
 		args = append(args, fill.Replace(arg))

@@ -49,7 +49,7 @@ func TestPusher(t *testing.T) {
 	r, out := Route{Router: address("10.0.0.3"), Via: address("10.0.0.4"), Alias: prefix("198.18.0.0/24")}, filepath.Join(t.TempDir(), "out")
 	p := Pusher{[]string{"sh", "-c", `printf '%s|' "$@" >"$0"`, out, "root@{router}", "{action} {alias} {via}", "{command}"}, time.Minute}
 	err := p.Change(t.Context(), r)
-	if got, _ := os.ReadFile(out); err != nil || string(got) != "root@10.0.0.3|add 198.18.0.0/24 10.0.0.4|"+r.IP()+"|" {
+	if got, _ := os.ReadFile(out); err != nil || string(got) != "root@10.0.0.3|add 198.18.0.0/24 10.0.0.4|"+r.ip()+"|" {
 		t.Errorf("the command got %q, %v", got, err)
 	}
 	for want, p := range map[string]Pusher{

@@ -19,9 +19,6 @@ const (
 	priorityEntry = priorityErrors + maxPolicies
 )
 
-// aliasIdle is the idle timeout that a rule needs to outlast its controller.
-const aliasIdle = time.Minute
-
 func to(p netip.Prefix, more ...of.Field) of.Match {
 	return append(of.Match{of.FieldEthType.Is(of.EthTypeIPv4), of.FieldIPv4Dst.In(p)}, more...)
 }
@@ -35,13 +32,18 @@ func ask(at netip.Addr, priority uint16, m of.Match) fabric.Rule {
 
 // aliasRule handles an alias at the egress or at a hybrid router of the core. It outlasts an emergency,
 // since the ingress may go on sending for a while.
-func aliasRule(at netip.Addr, alias netip.Prefix, actions ...of.Action) fabric.Rule {
-	return fabric.Rule{At: at, Priority: priorityAlias, Match: to(alias), Actions: actions, Idle: aliasIdle, Keep: true}
+func aliasRule(at netip.Addr, alias netip.Prefix, idle time.Duration, actions ...of.Action) fabric.Rule {
+	return fabric.Rule{At: at, Priority: priorityAlias, Match: to(alias), Actions: actions, Idle: idle, Keep: true}
 }
 
-func egressRules(at netip.Addr, a Alias) []fabric.Rule {
+// deliver restores the destination.
+func deliver(a Alias) []of.Action {
+	return []of.Action{rewrite(a.Destination), of.Output(of.PortNormal)}
+}
+
+func egressRules(at netip.Addr, a Alias, idle time.Duration) []fabric.Rule {
 	return []fabric.Rule{
-		aliasRule(at, a.Prefix, rewrite(a.Destination), of.Output(of.PortNormal)),
+		aliasRule(at, a.Prefix, idle, deliver(a)...),
 		ask(at, priorityProbe, to(netip.PrefixFrom(a.Prefix.Addr(), 32), of.FieldIPProto.Is(ipv4.ProbeProtocol))),
 	}
 }

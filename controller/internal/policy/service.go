@@ -1,10 +1,9 @@
 package policy
 
 import (
+	"crypto/rand"
 	"maps"
-	"math/rand/v2"
 	"net/netip"
-	"reflect"
 	"slices"
 	"time"
 
@@ -15,8 +14,12 @@ import (
 	of "o2o/ovs/openflow"
 )
 
-// replanEvery catches what changes without a new view: the room in the tables.
-const replanEvery = 5 * time.Second
+const (
+	// reviewEvery catches what changes without a new view, such as the room in the tables.
+	reviewEvery = 5 * time.Second
+	// settle is the time that the hybrid routers get to connect to a new controller.
+	settle = 3 * time.Second
+)
 
 // Outside does what takes time. It calls done later, from the goroutine that owns the Service.
 type Outside interface {
@@ -30,25 +33,29 @@ type Service struct {
 	fabric       *fabric.Fabric
 	outside      Outside
 	log          logrus.FieldLogger
-	token        uint64
+	secret       []byte // signs the probes
 	started, now time.Time
 
+	early    bool // see situation
 	loaded   bool // until then, no alias is known to be unwanted
 	policies []Policy
 	running  map[string]Policy // by name: the version that carries traffic
 	states   map[string]state
 
 	view     *mesh.View
-	replanAt time.Time
+	reviewAt time.Time
+	stale    bool // the plan, whatever the mesh does
 	plan     plan
 	current  map[string]verdict // by name, on the file's version
 	earlier  map[string]verdict // and on a running version that differs from it
 
-	lanes    map[netip.Prefix]*lane
-	wasUp    map[netip.Prefix]bool
-	entries  map[slot]*entry
-	carriers map[string][]*entry // by the name of a running policy
-	enterAt  time.Time
+	lanes     map[netip.Prefix]*lane
+	wasUp     map[netip.Prefix]bool
+	entries   map[slot]*entry
+	carriers  map[string][]*entry      // by the name of a running policy
+	entered   bool                     // the entries are in line, apart from those that wait for retryAt
+	retryAt   time.Time                // zero if none does
+	leftovers map[netip.Addr]leftovers // by router
 
 	saved           map[netip.Prefix]Alias
 	unsaved, saving bool
@@ -59,9 +66,9 @@ type Service struct {
 // New returns a service with no policies yet, and with the aliases that an earlier one has saved.
 func New(f *fabric.Fabric, s Settings, book Book, outside Outside, log logrus.FieldLogger) *Service {
 	service := &Service{
-		settings: s, fabric: f, outside: outside, log: log, token: rand.Uint64(), started: f.Now, now: f.Now, plan: plan{book: book},
+		settings: s, fabric: f, outside: outside, log: log, secret: []byte(rand.Text()), started: f.Now, now: f.Now, plan: plan{book: book}, stale: true, early: true,
 		running: map[string]Policy{}, states: map[string]state{}, saved: byPrefix(book),
-		lanes: map[netip.Prefix]*lane{}, wasUp: map[netip.Prefix]bool{}, entries: map[slot]*entry{},
+		lanes: map[netip.Prefix]*lane{}, wasUp: map[netip.Prefix]bool{}, entries: map[slot]*entry{}, leftovers: map[netip.Addr]leftovers{},
 	}
 	for _, a := range book.Aliases {
 		l := service.newLane(a)
@@ -83,40 +90,41 @@ func byPrefix(b Book) map[netip.Prefix]Alias {
 
 // Set replaces the policies.
 func (s *Service) Set(now time.Time, policies []Policy) {
-	s.policies, s.loaded, s.replanAt = policies, true, time.Time{}
+	s.policies, s.loaded, s.stale = policies, true, true
 	s.Tick(now)
 }
 
-// Handle has nothing to do: the service's packets come through its programs.
-func (s *Service) Handle(time.Time, netip.Addr, uint32, of.Message) {}
-
 // Tick does what is due.
 func (s *Service) Tick(now time.Time) {
-	if s.now = now; s.view != s.fabric.View() || !now.Before(s.replanAt) {
-		s.replan()
+	if s.now = now; s.early && now.Sub(s.started) >= settle {
+		s.early, s.stale = false, true
+	}
+	if s.stale || s.view != s.fabric.View() || !now.Before(s.reviewAt) {
+		s.review()
 	}
 	s.save()
+	s.sweep()
 	for _, a := range s.plan.book.Aliases {
 		l := s.lanes[a.Prefix]
 		if l.advance() {
 			delete(s.lanes, a.Prefix)
 			delete(s.wasUp, a.Prefix)
 		} else if l.up() != s.wasUp[a.Prefix] {
-			s.wasUp[a.Prefix], s.enterAt = l.up(), time.Time{}
+			s.wasUp[a.Prefix], s.entered = l.up(), false
 		}
 	}
 	if book := &s.plan.book; len(s.lanes) < len(book.Aliases) {
 		book.Aliases = slices.DeleteFunc(slices.Clone(book.Aliases), func(a Alias) bool { return s.lanes[a.Prefix] == nil })
-		s.unsaved, s.replanAt = true, time.Time{}
+		s.unsaved, s.stale = true, true
 	}
-	if !now.Before(s.enterAt) {
+	if !s.entered || !s.retryAt.IsZero() && !now.Before(s.retryAt) {
 		s.enter()
 	}
 	s.updateStates()
 }
 
 // propose plans for a file. The versions that carry traffic come first, so that no change takes their room.
-func (s *Service) propose(policies []Policy) (p plan, current, earlier map[string]verdict) {
+func (s *Service) propose(from situation, policies []Policy) (p plan, current, earlier map[string]verdict) {
 	var order []Policy
 	for _, policy := range policies {
 		if version, runs := s.running[policy.Name]; runs {
@@ -128,7 +136,7 @@ func (s *Service) propose(policies []Policy) (p plan, current, earlier map[strin
 			order = append(order, policy)
 		}
 	}
-	p = makePlan(s.fabric.Net, s.settings, s.plan.book, s.held(), order)
+	p = makePlan(from, order)
 	current, earlier = map[string]verdict{}, map[string]verdict{}
 	for i, policy := range order {
 		if before, twice := current[policy.Name]; twice {
@@ -139,12 +147,16 @@ func (s *Service) propose(policies []Policy) (p plan, current, earlier map[strin
 	return p, current, earlier
 }
 
+func (s *Service) situation() situation {
+	return situation{Settings: s.settings, net: s.fabric.Net, book: s.plan.book, held: s.held()}
+}
+
 // held counts the rules that policies have on each router.
 func (s *Service) held() map[netip.Addr]int {
 	held := map[netip.Addr]int{}
 	for _, l := range s.lanes {
-		for _, r := range slices.Concat(l.applied...) {
-			if l.whole {
+		if l.applied != nil && l.whole {
+			for _, r := range slices.Concat(l.applied.steps...) {
 				held[r.At]++
 			}
 		}
@@ -157,11 +169,20 @@ func (s *Service) held() map[netip.Addr]int {
 	return held
 }
 
+// review makes a new plan if it might differ.
+func (s *Service) review() {
+	s.view, s.reviewAt = s.fabric.View(), s.now.Add(reviewEvery)
+	if s.stale || s.plan.cramped || !s.plan.basis.holds() {
+		s.replan()
+	}
+}
+
 func (s *Service) replan() {
-	before := s.plan.book
-	s.plan, s.current, s.earlier = s.propose(s.policies)
-	s.view, s.replanAt, s.enterAt = s.fabric.View(), s.now.Add(replanEvery), time.Time{}
-	s.unsaved = s.unsaved || !reflect.DeepEqual(before, s.plan.book)
+	from := s.situation()
+	from.early = s.early
+	s.plan, s.current, s.earlier = s.propose(from, s.policies)
+	s.stale, s.entered = false, false
+	s.unsaved = s.unsaved || !slices.EqualFunc(from.book.Aliases, s.plan.book.Aliases, Alias.same)
 	for _, a := range s.plan.book.Aliases {
 		l := s.lanes[a.Prefix]
 		if l == nil {
@@ -181,10 +202,13 @@ func (s *Service) save() {
 		return
 	}
 	book := s.plan.book
+	next := byPrefix(book)
+	// From here on the disk may hold either book, so only what both have counts as saved.
+	maps.DeleteFunc(s.saved, func(p netip.Prefix, a Alias) bool { return !a.same(next[p]) })
 	s.unsaved, s.saving = false, true
 	s.outside.Save(book, func(err error) {
 		if s.saving = false; err == nil {
-			s.saved, s.saveFault = byPrefix(book), nil
+			s.saved, s.saveFault = next, nil
 			return
 		}
 		if s.saveFault == nil { // its text names a new temporary file each time

@@ -98,7 +98,7 @@ func (p plan) routes(loaded bool) []api.StaticRoute {
 			routes = a.removals()
 		}
 		for _, r := range routes {
-			shown = append(shown, api.StaticRoute{Router: r.Router, Alias: r.Alias, Via: r.Via, IP: r.IP(), UCI: r.UCI()})
+			shown = append(shown, api.StaticRoute{Router: r.Router, Alias: r.Alias, Via: r.Via, IP: r.ip(), UCI: r.uci()})
 		}
 	}
 	slices.SortStableFunc(shown, func(a, b api.StaticRoute) int { return a.Router.Compare(b.Router) })
@@ -118,7 +118,8 @@ func (s *Service) Status() api.Policies {
 
 // Plan returns what Set would change.
 func (s *Service) Plan(policies []Policy) api.PolicyPlan {
-	first, verdicts, _ := s.propose(policies)
+	from := s.situation()
+	first, verdicts, _ := s.propose(from, policies)
 	result := api.PolicyPlan{Policies: []api.PolicyChange{}, Tables: []api.TableChange{}}
 	before := map[string]Policy{}
 	for _, p := range s.policies {
@@ -150,7 +151,8 @@ func (s *Service) Plan(policies []Policy) api.PolicyPlan {
 		}
 	}
 	// The mesh as it will be once the earlier versions have made way.
-	last, now := makePlan(s.fabric.Net, s.settings, first.book, s.held(), final), map[api.StaticRoute]bool{}
+	from.book = first.book
+	last, now := makePlan(from, final), map[api.StaticRoute]bool{}
 	for _, r := range s.plan.routes(s.loaded) {
 		now[r] = true
 	}

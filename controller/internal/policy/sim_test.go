@@ -27,15 +27,22 @@ type world struct {
 	disk    policy.Book
 	fails   float64 // the share of saves and commands that do
 	errands []func()
-	oldOnes []int // routers that grant no masks
+	oldOnes []int    // routers that grant no masks
+	probes  [][]byte // all that have been sent
+	asked   int      // how often the service has asked for the room in a table
 }
 
 func settings() policy.Settings {
-	return policy.Settings{Pool: netip.MustParsePrefix("198.18.0.0/15"), Probe: time.Second / 2, Pushes: true, Default: policy.Legacy{MaxRoutes: 1000}}
+	return policy.Settings{
+		Pool: netip.MustParsePrefix("198.18.0.0/15"), Probe: time.Second / 2, Idle: 30 * time.Second,
+		Pushes: true, Default: policy.Legacy{MaxRoutes: 1000},
+	}
 }
 
 func newWorld(t *testing.T, seed uint64, m meshtest.Mesh, s policy.Settings, book policy.Book, legacy ...int) *world {
-	w := &world{Sim: islandtest.New(t, seed, islandtest.Config(), m, legacy...), rng: rand.New(rand.NewPCG(seed, 2)), legacy: legacy, disk: book}
+	cfg := islandtest.Config()
+	cfg.Steer.Idle = s.Idle
+	w := &world{Sim: islandtest.New(t, seed, cfg, m, legacy...), rng: rand.New(rand.NewPCG(seed, 2)), legacy: legacy, disk: book}
 	w.Island.Fabric.Net = simNet{w.Island.Fabric.Net, w}
 	w.service = policy.New(w.Island.Fabric, s, book, w, w.Log)
 	w.Island.Add(w.service)
@@ -43,6 +50,7 @@ func newWorld(t *testing.T, seed uint64, m meshtest.Mesh, s policy.Settings, boo
 }
 
 // simNet gives probes the TTL with which they are to arrive, since simulated routers do not lower it.
+// Nor do they look at the cookie of a deletion.
 type simNet struct {
 	fabric.Net
 	w *world
@@ -50,9 +58,20 @@ type simNet struct {
 
 func (n simNet) Send(router netip.Addr, xid uint32, m of.Message) {
 	if out, ok := m.(of.PacketOut); ok {
-		out.Data[22] = 3
+		if out.Data[22] = 3; out.Actions[0].Type == of.ActionGroup {
+			n.w.probes = append(n.w.probes, out.Data)
+		}
+	}
+	if mod, ok := m.(of.FlowMod); ok && mod.CookieMask != 0 &&
+		!slices.ContainsFunc(n.w.Routers[meshtest.Number(router)].Table, func(r *islandtest.Rule) bool { return r.Cookie == mod.Cookie }) {
+		return
 	}
 	n.Net.Send(router, xid, m)
+}
+
+func (n simNet) Room(router netip.Addr) int {
+	n.w.asked++
+	return n.Net.Room(router)
 }
 
 func (n simNet) Extras(router netip.Addr) of.Extras {
