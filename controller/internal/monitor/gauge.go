@@ -84,6 +84,10 @@ type sample struct {
 	bytes uint64
 }
 
+func (s sample) rateTo(later sample) float64 {
+	return float64(later.bytes-s.bytes) / (later.age - s.age).Seconds()
+}
+
 // NewGauge returns a gauge that follows no rule yet. It must be closed.
 func (m *Monitor) NewGauge(s Stream) *Gauge {
 	m.lastID++
@@ -196,7 +200,9 @@ func (g *Gauge) read(age time.Duration, bytes uint64) {
 		}
 		g.setRate(8 * byteRate(g.samples, sample{age, bytes}))
 		if age-last.age > lag || last.age > 0 {
-			g.interval = m.cfg.adapt(g.interval, float64(bytes-last.bytes)/(age-last.age).Seconds())
+			// A pause between bursts is no reason to look less often: the low rate would be shown for longer than the high one.
+			latest := sample{age, bytes}
+			g.interval = m.cfg.adapt(g.interval, max(last.rateTo(latest), g.samples[0].rateTo(latest)))
 		}
 	}
 	// A router that answers more often than it is asked must not make this grow.
@@ -208,7 +214,7 @@ func (g *Gauge) read(age time.Duration, bytes uint64) {
 // byteRate returns the rate up to the latest sample, from as far back as the lag explains all that differs from it.
 func byteRate(earlier []sample, latest sample) (rate float64) {
 	for i, from := range earlier {
-		rate = float64(latest.bytes-from.bytes) / (latest.age - from.age).Seconds()
+		rate = from.rateTo(latest)
 		changed := slices.ContainsFunc(earlier[i+1:], func(s sample) bool {
 			return math.Abs(float64(s.bytes-from.bytes)-rate*(s.age-from.age).Seconds()) > rate*lag.Seconds()
 		})

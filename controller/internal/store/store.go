@@ -65,6 +65,9 @@ func Write[T any](path string, value T) error {
 		if err = errors.Join(json.NewEncoder(f).Encode(value), f.Sync(), f.Close()); err == nil {
 			err = os.Rename(f.Name(), path)
 		}
+		if err == nil {
+			syncFolder(filepath.Dir(path))
+		}
 		if err != nil {
 			_ = os.Remove(f.Name())
 		}
@@ -73,4 +76,12 @@ func Write[T any](path string, value T) error {
 		return fmt.Errorf("save %s: %w", path, err)
 	}
 	return nil
+}
+
+// syncFolder makes a rename outlast a power cut, on the file systems that can do that.
+func syncFolder(path string) {
+	if dir, err := os.Open(path); err == nil {
+		_ = dir.Sync()
+		_ = dir.Close()
+	}
 }
