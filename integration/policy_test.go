@@ -8,7 +8,6 @@ import (
 	"net"
 	"net/netip"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -19,13 +18,6 @@ import (
 	"o2o/lab"
 	"o2o/lab/labtest"
 )
-
-// The exit status says whether every check held.
-func TestPolicyScenario(t *testing.T) {
-	if out, err := exec.CommandContext(t.Context(), labtest.Binary("o2o-lab"), "run", "policy-paths").CombinedOutput(); err != nil {
-		t.Errorf("%v\n%s", err, out)
-	}
-}
 
 type policyMesh struct {
 	*lab.Lab

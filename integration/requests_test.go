@@ -8,7 +8,6 @@ import (
 	"net"
 	"net/netip"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -268,11 +267,4 @@ func TestRequestKeepsItsNATGateway(t *testing.T) {
 	labtest.Must(t, errors.Join(m.controller.Start(), m.controller.WaitReady(labtest.Patience)))
 	nat.await("the pair to be a gateway flow again", func(s api.Status) bool { return s.ActiveFlows > 0 })
 	nat.intact("after the request")
-}
-
-func TestMulticastScenario(t *testing.T) {
-	out, err := exec.CommandContext(t.Context(), labtest.Binary("o2o-lab"), "run", "multicast").CombinedOutput()
-	if t.Logf("%s", out); err != nil {
-		t.Error(err)
-	}
 }

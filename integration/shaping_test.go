@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"net/netip"
 	"os"
-	"os/exec"
 	"slices"
 	"strings"
 	"syscall"
@@ -15,7 +14,6 @@ import (
 	"o2o/agent/status"
 	"o2o/lab"
 	"o2o/lab/labtest"
-	"o2o/lab/scenario"
 	of "o2o/ovs/openflow"
 )
 
@@ -205,23 +203,4 @@ func TestShapingFollowsTheRadioAndYieldsToTheOperator(t *testing.T) {
 	configure(withoutRate)
 	labtest.Must(t, router.Agent.Start())
 	waitQdiscs(t, router, "0:", 1)
-}
-
-// Times and shares depend on the machine's load, so only "o2o-lab run" holds them to their limits.
-func TestPrioritiesScenario(t *testing.T) {
-	var progress strings.Builder
-	cmd := exec.CommandContext(t.Context(), labtest.Binary("o2o-lab"), "run", "priorities", "--json")
-	cmd.Stderr = &progress
-	out, _ := cmd.Output()
-	var report scenario.Report
-	err := json.Unmarshal(out, &report)
-	failed := func(c scenario.Check) bool {
-		if c.Unit == "%" && c.Max != nil {
-			return c.Value > 40 // of a ratio; with no queues, the worst are over 60
-		}
-		return !c.OK && c.Unit != "s" && !strings.Contains(c.Name, "share of the link")
-	}
-	if t.Logf("%s\n%s", &progress, report); err != nil || report.Error != "" || len(report.Checks) == 0 || slices.ContainsFunc(report.Checks, failed) {
-		t.Errorf("JSON: %v; error: %s", err, report.Error)
-	}
 }

@@ -39,7 +39,7 @@ type benchmark struct {
 
 // benchmarks is the table that a new benchmark joins.
 func benchmarks() []benchmark {
-	return slices.Concat([]benchmark{
+	return []benchmark{
 		{"closed", "emergency mode after the controller's connection closes", closed},
 		{"silence", "emergency mode after the controller freezes", silence},
 		{"hold", "a new flow's first packet under a frozen controller", heldPacket},
@@ -55,7 +55,9 @@ func benchmarks() []benchmark {
 		{"first", "a new flow's first packet under o2o-controller, on six routers", firstPacket},
 		{"leipzig", "Freifunk Leipzig, half hybrid, from --data", realMesh("Leipzig", "leipzig.json")},
 		{"ninux", "Ninux Roma, half hybrid, from --data", realMesh("Ninux", "ninux-roma.netjson.json")},
-	}, policyBenchmarks(), shareBenchmarks())
+		{"policy", "TCAM rules and path stretch of policies, on the paper's TP1 to TP6", policyRules},
+		{"hybrid-share", "UDP across 50 to 250 routers, 10 to 50% of them hybrid, beside OLSR alone; half an hour", hybridShare},
+	}
 }
 
 // List describes the benchmarks, one on each line.

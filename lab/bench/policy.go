@@ -17,10 +17,6 @@ import (
 	"o2o/lab"
 )
 
-func policyBenchmarks() []benchmark {
-	return []benchmark{{"policy", "TCAM rules and path stretch of policies, on the paper's TP1 to TP6", policyRules}}
-}
-
 // A core is a mesh of hybrid edges, which have the lowest numbers, and legacy routers.
 type core struct {
 	edges int

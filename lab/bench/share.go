@@ -7,10 +7,6 @@ import (
 	"o2o/lab/share"
 )
 
-func shareBenchmarks() []benchmark {
-	return []benchmark{{"hybrid-share", "UDP across 50 to 250 routers, 10 to 50% of them hybrid, beside OLSR alone; half an hour", hybridShare}}
-}
-
 // hybridShare holds the mean of each cell to that of OLSR alone, give or take the spread.
 func hybridShare(o Options) (figures []figure, err error) {
 	plan := share.Full()

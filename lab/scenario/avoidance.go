@@ -11,13 +11,6 @@ import (
 	"o2o/lab"
 )
 
-func avoidanceScenarios() []Scenario {
-	return []Scenario{
-		{"battery", "traffic leaves a relay whose battery runs low, and returns", battery},
-		{"quarantine", "a relay is cut off and avoided, across a restart of the controller", quarantine},
-	}
-}
-
 const relayMap = `The mesh:   pc1 --- a --- relay --- gw --- pc2, internet
                     |       |       |
                     |      pc3      |

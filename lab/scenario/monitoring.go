@@ -13,16 +13,7 @@ import (
 
 	"o2o/controller/api"
 	"o2o/lab"
-	"o2o/lab/share"
 )
-
-func trafficScenarios() []Scenario {
-	return []Scenario{
-		{"monitoring", "adaptive polling beside fixed polling, and link rates beside the truth", monitoring(16*time.Second, 12*burstPeriod)},
-		{"congestion", "two TCP flows share a bottleneck that has a spare path", congestion(reliefWithin, 20*time.Second)},
-		{shareName, "the benchmark of that name, which takes half an hour", hybridShare(share.Full())},
-	}
-}
 
 const monitoringMap = `Two such meshes carry the same traffic. One controller adapts its polling, the other polls every second.
 

@@ -12,10 +12,6 @@ import (
 	"o2o/request"
 )
 
-func requestScenarios() []Scenario {
-	return []Scenario{{"multicast", "one UDP stream reaches four receivers, and its branch falls back", multicast}}
-}
-
 const multicastMap = `The mesh. old and west are legacy routers; the controller runs on fork.
 
     sender --- src --- old --- fork --- hub1 --- east --- e1, e2

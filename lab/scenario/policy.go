@@ -14,10 +14,6 @@ import (
 	"o2o/lab"
 )
 
-func policyScenarios() []Scenario {
-	return []Scenario{{"policy-paths", "two TCP ports take two paths across a legacy core", policyPaths}}
-}
-
 const twoEdgesMap = `The mesh. Only s1 and s2 are hybrid; the controller runs on s1.
 
                   lr1 --- lr2

@@ -16,10 +16,6 @@ import (
 	"o2o/request"
 )
 
-func priorityScenarios() []Scenario {
-	return []Scenario{{"priorities", "flows of several kinds fill one link, under each policy of priorities", priorities}}
-}
-
 const (
 	// The shaper is a little slower than the link, so that the queue is the router's.
 	narrowLink, narrowShaper = 4 * lab.Mbit, 3900 * lab.Kbit

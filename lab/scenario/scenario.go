@@ -12,11 +12,12 @@ import (
 	"time"
 
 	"o2o/lab"
+	"o2o/lab/share"
 )
 
 // scenarios is the table that a new scenario joins.
 func scenarios() []Scenario {
-	return slices.Concat([]Scenario{
+	return []Scenario{
 		{"demo", "the controller is frozen, killed and brought back under traffic", ownDemo},
 		{"demo-stock", "the same with ovs-testcontroller, which knows nothing of o2o", stockDemo},
 		{"gateway-balancing", "TCP flows share two uplinks", gatewayBalancing},
@@ -24,7 +25,15 @@ func scenarios() []Scenario {
 		{"controller-fault", "TCP flows behind NAT outlast the controller", controllerFault},
 		{"partition", "a mesh with two controllers splits and merges", partition},
 		{"chaos", "seeded faults strike a mixed mesh of 30 routers", chaos(ChaosSeed, ChaosFaults)},
-	}, trafficScenarios(), priorityScenarios(), requestScenarios(), avoidanceScenarios(), policyScenarios())
+		{"monitoring", "adaptive polling beside fixed polling, and link rates beside the truth", monitoring(16*time.Second, 12*burstPeriod)},
+		{"congestion", "two TCP flows share a bottleneck that has a spare path", congestion(reliefWithin, 20*time.Second)},
+		{"priorities", "flows of several kinds fill one link, under each policy of priorities", priorities},
+		{"multicast", "one UDP stream reaches four receivers, and its branch falls back", multicast},
+		{"battery", "traffic leaves a relay whose battery runs low, and returns", battery},
+		{"quarantine", "a relay is cut off and avoided, across a restart of the controller", quarantine},
+		{"policy-paths", "two TCP ports take two paths across a legacy core", policyPaths},
+		{shareName, "the benchmark of that name, which takes half an hour", hybridShare(share.Full())},
+	}
 }
 
 // Scenario is a story with checks.

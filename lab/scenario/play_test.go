@@ -12,7 +12,7 @@ import (
 
 // playUntimed plays a story, and wants all its checks to hold but the timed ones, which depend on the speed of the machine.
 // They are named by their last words.
-func playUntimed(t *testing.T, play func(*trial) error, timed ...string) {
+func playUntimed(t *testing.T, play func(*trial) error, timed ...string) Report {
 	t.Helper()
 	var progress strings.Builder
 	r := Scenario{play: play}.Run(lab.Programs{Dir: labtest.Binary("")}, &progress)
@@ -21,6 +21,7 @@ func playUntimed(t *testing.T, play func(*trial) error, timed ...string) {
 	}) {
 		t.Errorf("%s\n%s\n%s", &progress, r, r.Error)
 	}
+	return r
 }
 
 func TestMonitoring(t *testing.T) {
@@ -30,3 +31,20 @@ func TestMonitoring(t *testing.T) {
 func TestCongestion(t *testing.T) {
 	playUntimed(t, congestion(8*time.Second, 2*time.Second), "goodput", "over OLSR alone's", "times after", "gap of a flow", "sent again")
 }
+
+func TestPriorities(t *testing.T) {
+	r := playUntimed(t, priorities, "for 250 ms", "after 1 s", "share of the link", "two high flows", "away from 2:1")
+	for _, c := range r.Checks {
+		if c.Unit == "%" && c.Max != nil && c.Value > 40 { // with no queues, the worst are over 60
+			t.Errorf("%s is %.0f%%", c.Name, c.Value)
+		}
+	}
+}
+
+func TestMulticast(t *testing.T) { playUntimed(t, multicast) }
+
+func TestBattery(t *testing.T) { playUntimed(t, battery, "leaves the relay", "it returns") }
+
+func TestQuarantine(t *testing.T) { playUntimed(t, quarantine, "traffic follows") }
+
+func TestPolicyPaths(t *testing.T) { playUntimed(t, policyPaths, "longest gap") }
