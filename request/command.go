@@ -21,7 +21,7 @@ func Command(more func() []cli.Flag, connect func(*cli.Context) (Service, error)
 			case args == "" && c.Args().Present():
 				return usage.Errorf(c, "unexpected argument %q", c.Args().First())
 			case args != "" && c.NArg() != 1:
-				return usage.Errorf(c, "give one %s, after any flags", args)
+				return usage.Errorf(c, "give one %s", args)
 			}
 			service, err := connect(c)
 			if err != nil {

@@ -20,7 +20,7 @@ func certsCommand() *cli.Command {
 			for i, arg := range c.Args().Slice() {
 				var err error
 				if routers[i], err = netip.ParseAddr(arg); err != nil {
-					return usage.Errorf(c, "%q is not an IPv4 address (flags go before the addresses)", arg)
+					return usage.Errorf(c, "%q is not an IPv4 address", arg)
 				}
 			}
 			files, err := pki.Issue(c.String("dir"), routers)

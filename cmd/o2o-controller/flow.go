@@ -22,7 +22,7 @@ func flowCommands() []*cli.Command {
 
 func priorities(c *cli.Context) error {
 	if c.NArg() > 1 {
-		return usage.Errorf(c, "give one policy, after any flags")
+		return usage.Errorf(c, "give one policy")
 	}
 	controller, err := client(c)
 	if err != nil {

@@ -42,7 +42,7 @@ func main() {
 			quarantineCommand(),
 		}, flowCommands(), policyCommands()),
 	}
-	if err := usage.Strict(app).Run(os.Args); err != nil {
+	if err := usage.Strict(app).Run(usage.FlagsFirst(app, os.Args)); err != nil {
 		fmt.Fprintln(os.Stderr, "o2o-controller:", err)
 		os.Exit(1)
 	}

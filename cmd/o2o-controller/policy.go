@@ -29,7 +29,7 @@ func policyCommands() []*cli.Command {
 
 func draft(c *cli.Context) (api.PolicyDraft, error) {
 	if c.NArg() != 1 {
-		return api.PolicyDraft{}, usage.Errorf(c, "name one policy file, after any flags")
+		return api.PolicyDraft{}, usage.Errorf(c, "name one policy file")
 	}
 	text, err := yamlfile.Read(c.Args().First())
 	return api.PolicyDraft{Name: c.Args().First(), Text: text}, err

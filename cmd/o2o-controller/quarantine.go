@@ -44,7 +44,7 @@ func withNode(do func(*cli.Context, api.Client, netip.Addr) error) cli.ActionFun
 	return func(c *cli.Context) error {
 		node, err := netip.ParseAddr(c.Args().First())
 		if err != nil || c.NArg() != 1 {
-			return usage.Errorf(c, "give one router's IPv4 address, after the flags")
+			return usage.Errorf(c, "give one router's IPv4 address")
 		}
 		controller, err := client(c)
 		if err != nil {

@@ -31,7 +31,8 @@ func main() {
 			"   o2o-lab exec a o2o status            (from another terminal)",
 		Commands: slices.Concat(measureCommands(), keepCommands(), linkCommands(), []*cli.Command{speakerCommand()}),
 	}
-	if err := app.Run(flagsFirst(usage.Strict(app), os.Args)); err != nil {
+	// The flags after exec's arguments are another program's.
+	if err := usage.Strict(app).Run(usage.FlagsFirst(app, os.Args, "exec")); err != nil {
 		fmt.Fprintln(os.Stderr, "o2o-lab:", err)
 		os.Exit(1)
 	}

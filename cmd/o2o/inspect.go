@@ -2,9 +2,7 @@ package main
 
 import (
 	"errors"
-	"flag"
 	"fmt"
-	"io"
 	"net/netip"
 
 	"github.com/urfave/cli/v2"
@@ -55,11 +53,8 @@ func explainCommand() *cli.Command {
 }
 
 func question(c *cli.Context) (q inspect.Question, err error) {
-	// The library stops reading flags at DST; people put them after it too.
-	if tail := c.Args().Tail(); len(tail) > 0 {
-		if err := readFlags(c, tail); err != nil {
-			return q, err
-		}
+	if c.NArg() > 1 {
+		return q, fmt.Errorf("unexpected argument %q: explain takes one address", c.Args().Get(1))
 	}
 	if q.Dst, err = ipv4("DST", c.Args().First()); err != nil {
 		return q, err
@@ -80,22 +75,6 @@ func question(c *cli.Context) (q inspect.Question, err error) {
 		q.Protocol, q.Port = protocol, uint16(c.Uint(protocol))
 	}
 	return q, nil
-}
-
-func readFlags(c *cli.Context, args []string) error {
-	set := flag.NewFlagSet("", flag.ContinueOnError)
-	set.SetOutput(io.Discard)
-	for _, f := range c.Command.Flags {
-		name := f.Names()[0]
-		set.Func(name, "", func(value string) error { return c.Set(name, value) })
-	}
-	if err := set.Parse(args); err != nil {
-		return err
-	}
-	if set.NArg() > 0 {
-		return fmt.Errorf("unexpected argument %q: explain takes one address", set.Arg(0))
-	}
-	return nil
 }
 
 func ipv4(name, text string) (netip.Addr, error) {

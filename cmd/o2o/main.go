@@ -22,7 +22,8 @@ var version = "unreleased"
 
 func main() {
 	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGTERM, syscall.SIGINT)
-	err := app().RunContext(ctx, os.Args)
+	o2o := app()
+	err := o2o.RunContext(ctx, usage.FlagsFirst(o2o, os.Args))
 	stop()
 	if err != nil {
 		fmt.Fprintln(os.Stderr, "o2o:", strings.ReplaceAll(err.Error(), "\n", "\no2o: "))
