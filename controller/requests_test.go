@@ -12,6 +12,7 @@ import (
 	"testing"
 
 	"o2o/controller/api"
+	"o2o/internal/ipproto"
 	"o2o/ovs/openflow"
 	"o2o/request"
 )
@@ -25,7 +26,7 @@ func startBroker(t *testing.T, cfg Config) (c *Controller, client api.Client, st
 func upload(port uint16) request.Spec {
 	return request.Spec{
 		Source: request.Host(netip.MustParseAddr("10.0.0.1")), Receivers: []request.Network{request.Host(netip.MustParseAddr("198.51.100.1"))},
-		Protocol: request.TCP, DestinationPort: port, Rate: 1_500_000, After: 600, Duration: 60,
+		Protocol: ipproto.TCP, DestinationPort: port, Rate: 1_500_000, After: 600, Duration: 60,
 	}
 }
 

@@ -13,16 +13,17 @@ import (
 	"time"
 
 	"o2o/internal/bitrate"
+	"o2o/internal/ipproto"
 )
 
 // A Spec is what is asked for.
 type Spec struct {
 	Source Network `json:"source"`
 	// The sender sends to the first of Receivers. Any others get copies.
-	Receivers       []Network `json:"receivers"`
-	Protocol        Protocol  `json:"protocol,omitzero"`
-	SourcePort      uint16    `json:"source_port,omitzero"`
-	DestinationPort uint16    `json:"destination_port,omitzero"`
+	Receivers       []Network      `json:"receivers"`
+	Protocol        ipproto.Number `json:"protocol,omitzero"`
+	SourcePort      uint16         `json:"source_port,omitzero"`
+	DestinationPort uint16         `json:"destination_port,omitzero"`
 
 	Kind   Kind         `json:"kind,omitzero"`
 	Choice Choice       `json:"choice,omitzero"`
@@ -144,44 +145,6 @@ func (n Network) String() string {
 // MarshalText writes what String does.
 func (n Network) MarshalText() ([]byte, error) { return []byte(n.String()), nil }
 
-// Protocol is an IP protocol. Zero stands for all.
-type Protocol uint8
-
-// The protocols that have names.
-const (
-	icmp Protocol = 1
-	TCP  Protocol = 6
-	UDP  Protocol = 17
-)
-
-var protocolNames = map[Protocol]string{0: "any", icmp: "icmp", TCP: "tcp", UDP: "udp"}
-
-// UnmarshalText reads a name or a number.
-func (p *Protocol) UnmarshalText(text []byte) error {
-	for protocol, name := range protocolNames {
-		if strings.EqualFold(name, string(text)) {
-			*p = protocol
-			return nil
-		}
-	}
-	number, err := strconv.ParseUint(string(text), 10, 8)
-	if err != nil || number == 0 {
-		return fmt.Errorf("protocol %.40q must be tcp, udp, icmp, any, or a number from 1 to 255", text)
-	}
-	*p = Protocol(number)
-	return nil
-}
-
-func (p Protocol) String() string {
-	if name, ok := protocolNames[p]; ok {
-		return name
-	}
-	return strconv.Itoa(int(p))
-}
-
-// MarshalText writes what String does.
-func (p Protocol) MarshalText() ([]byte, error) { return []byte(p.String()), nil }
-
 const (
 	maxReceivers = 16
 	maxSeconds   = 366 * 24 * 60 * 60
@@ -194,11 +157,11 @@ func (s Spec) Check() error {
 		return err
 	}
 	switch {
-	case (s.SourcePort != 0 || s.DestinationPort != 0) && s.Protocol != TCP && s.Protocol != UDP:
+	case (s.SourcePort != 0 || s.DestinationPort != 0) && s.Protocol != ipproto.TCP && s.Protocol != ipproto.UDP:
 		return errors.New("a port needs the protocol tcp or udp")
-	case len(s.Receivers) > 1 && s.Protocol != UDP:
+	case len(s.Receivers) > 1 && s.Protocol != ipproto.UDP:
 		return errors.New("several receivers need the protocol udp")
-	case s.Protocol == UDP && s.DestinationPort == olsrPort:
+	case s.Protocol == ipproto.UDP && s.DestinationPort == olsrPort:
 		return fmt.Errorf("UDP port %d is OLSR's, which no rule may touch", olsrPort)
 	case s.Kind != "" && s.Kind.Priority() == 0:
 		return fmt.Errorf("kind %.40q must be realtime, streaming, ordinary or bulk", s.Kind)

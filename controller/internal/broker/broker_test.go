@@ -18,6 +18,7 @@ import (
 	"o2o/controller/internal/islandtest"
 	"o2o/controller/internal/meshtest"
 	"o2o/internal/bitrate"
+	"o2o/internal/ipproto"
 	"o2o/ovs/openflow"
 	"o2o/request"
 )
@@ -203,7 +204,7 @@ func TestTheMoreSpecificRequestWins(t *testing.T) {
 	m.Links[0].ETX = 4
 	// Each is more specific than the one before.
 	specs := []request.Spec{
-		{Source: network("192.168.0.2"), Receivers: []request.Network{network("192.168.2.0/24")}, Protocol: request.UDP, DestinationPort: port},
+		{Source: network("192.168.0.2"), Receivers: []request.Network{network("192.168.2.0/24")}, Protocol: ipproto.UDP, DestinationPort: port},
 		{Source: network("192.168.0.0/24"), Receivers: []request.Network{network("192.168.2.2")}},
 		with(udp(0, 2), func(s *request.Spec) { s.Protocol, s.DestinationPort = 0, 0 }),
 		with(udp(0, 2), func(s *request.Spec) { s.DestinationPort = 0 }),
@@ -339,7 +340,7 @@ func TestRefusals(t *testing.T) {
 	r.add(udp(0, 2))
 	r.add(udp(0, 3, 4))
 	spec := func(from string, to ...string) request.Spec {
-		s := request.Spec{Source: network(from), Protocol: request.UDP, DestinationPort: port}
+		s := request.Spec{Source: network(from), Protocol: ipproto.UDP, DestinationPort: port}
 		for _, text := range to {
 			s.Receivers = append(s.Receivers, network(text))
 		}

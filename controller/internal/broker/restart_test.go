@@ -7,11 +7,12 @@ import (
 
 	"o2o/controller/internal/broker"
 	"o2o/controller/internal/meshtest"
+	"o2o/internal/ipproto"
 	"o2o/request"
 )
 
 func upload() request.Spec {
-	return request.Spec{Source: network("192.168.0.2"), Receivers: []request.Network{request.Host(server)}, Protocol: request.TCP, Kind: request.Realtime}
+	return request.Spec{Source: network("192.168.0.2"), Receivers: []request.Network{request.Host(server)}, Protocol: ipproto.TCP, Kind: request.Realtime}
 }
 
 // balanced returns a mesh with the gateways 1, which is OLSR's for router 0, and 3, which the pair of upload has been given.

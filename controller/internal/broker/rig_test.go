@@ -9,6 +9,7 @@ import (
 	"o2o/controller/internal/broker"
 	"o2o/controller/internal/islandtest"
 	"o2o/controller/internal/meshtest"
+	"o2o/internal/ipproto"
 	"o2o/request"
 )
 
@@ -73,7 +74,7 @@ func network(text string) request.Network {
 
 // udp asks for datagrams between hosts on the LANs of routers.
 func udp(from int, to ...int) request.Spec {
-	s := request.Spec{Source: request.Host(meshtest.Host(from)), Protocol: request.UDP, DestinationPort: port}
+	s := request.Spec{Source: request.Host(meshtest.Host(from)), Protocol: ipproto.UDP, DestinationPort: port}
 	for _, n := range to {
 		host := meshtest.Host(n)
 		for slices.Contains(s.Receivers, request.Host(host)) || host == s.Source.Addr() {

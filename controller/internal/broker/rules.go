@@ -6,6 +6,7 @@ import (
 	"o2o/controller/internal/fabric"
 	"o2o/controller/internal/mesh"
 	"o2o/controller/internal/ways"
+	"o2o/internal/ipproto"
 	of "o2o/ovs/openflow"
 	"o2o/request"
 )
@@ -43,7 +44,7 @@ func match(s request.Spec, receiver int, dscp uint8) of.Match {
 	}
 	m = append(m, of.FieldIPv4Dst.In(s.Receivers[receiver].Prefix))
 	src, dst := of.FieldUDPSrc, of.FieldUDPDst
-	if s.Protocol == request.TCP {
+	if s.Protocol == ipproto.TCP {
 		src, dst = of.FieldTCPSrc, of.FieldTCPDst
 	}
 	add(src, uint64(s.SourcePort))

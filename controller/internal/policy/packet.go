@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"o2o/controller/internal/ipv4"
+	"o2o/internal/ipproto"
 )
 
 const (
@@ -99,17 +100,17 @@ func restoreError(frame []byte, restore func(netip.Addr) (netip.Addr, bool)) []b
 // adjustTransport mends the checksum of TCP or UDP, if it is there, for a change of address (RFC 1624).
 func (d datagram) adjustTransport(from, to netip.Addr) {
 	const offsetMask = 0x1fff
-	kind := protocol(d[atProtocol])
-	at, has := map[protocol]int{tcp: 16, udp: 6}[kind]
+	kind := ipproto.Number(d[atProtocol])
+	at, has := map[ipproto.Number]int{ipproto.TCP: 16, ipproto.UDP: 6}[kind]
 	if !has || be.Uint16(d[atFragment:])&offsetMask != 0 || len(d.payload()) < at+2 {
 		return
 	}
 	field := d.payload()[at:]
-	if kind == udp && be.Uint16(field) == 0 {
+	if kind == ipproto.UDP && be.Uint16(field) == 0 {
 		return
 	}
 	terms := be.AppendUint16(be.AppendUint16(to.AsSlice(), ^be.Uint16(field)), ipv4.Checksum(from.AsSlice()))
-	if be.PutUint16(field, ipv4.Checksum(terms)); kind == udp && be.Uint16(field) == 0 {
+	if be.PutUint16(field, ipv4.Checksum(terms)); kind == ipproto.UDP && be.Uint16(field) == 0 {
 		be.PutUint16(field, 0xffff)
 	}
 }

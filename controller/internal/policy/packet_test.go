@@ -8,6 +8,7 @@ import (
 	"testing"
 
 	"o2o/controller/internal/ipv4"
+	"o2o/internal/ipproto"
 )
 
 var host, aliasedHost = address("192.168.3.77"), address("198.18.1.77")
@@ -15,13 +16,13 @@ var host, aliasedHost = address("192.168.3.77"), address("198.18.1.77")
 func unalias(a netip.Addr) (netip.Addr, bool) { return host, a == aliasedHost }
 
 // icmpError builds from scratch the error about a packet to dst, of which it quotes so many bytes.
-func icmpError(kind, ttl byte, p protocol, dst netip.Addr, payload []byte, quoted int) []byte {
+func icmpError(kind, ttl byte, p ipproto.Number, dst netip.Addr, payload []byte, quoted int) []byte {
 	inner := datagram(probe{src: address("192.168.1.2"), dst: dst, ttl: ttl}.frame()[ethernetHeader:][:ipHeader])
 	inner[atProtocol], inner[atLength+1] = byte(p), byte(ipHeader+len(payload))
 	ipv4.Seal(inner, atChecksum)
 	segment := slices.Concat(inner[atSource:], []byte{0, byte(p), 0, byte(len(payload))}, payload) // after its pseudo-header
-	ipv4.Seal(segment, 12+map[protocol]int{tcp: 16, udp: 6}[p])
-	if p == icmp {
+	ipv4.Seal(segment, 12+map[ipproto.Number]int{ipproto.TCP: 16, ipproto.UDP: 6}[p])
+	if p == ipproto.ICMP {
 		copy(segment[12:], payload)
 	}
 	message := slices.Concat([]byte{kind, 0, 0, 0, 0, 0, 5, 20}, inner, segment[12:][:quoted])
@@ -34,7 +35,7 @@ func icmpError(kind, ttl byte, p protocol, dst netip.Addr, payload []byte, quote
 func TestRestoredErrorsAreThoseWithoutAnAlias(t *testing.T) {
 	random := rand.NewChaCha8([32]byte{})
 	for i := range 3000 {
-		payload, p, quoted, ttl := make([]byte, 41), []protocol{icmp, tcp, udp}[i%3], 8+i%34, byte(1+i%5)
+		payload, p, quoted, ttl := make([]byte, 41), []ipproto.Number{ipproto.ICMP, ipproto.TCP, ipproto.UDP}[i%3], 8+i%34, byte(1+i%5)
 		if _, _ = random.Read(payload); quoted == 17 {
 			continue // half a checksum
 		}
@@ -54,7 +55,7 @@ func TestRestoredErrorsAreThoseWithoutAnAlias(t *testing.T) {
 }
 
 func FuzzPackets(f *testing.F) {
-	f.Add(icmpError(icmpExpired, 1, tcp, aliasedHost, make([]byte, 20), 20))
+	f.Add(icmpError(icmpExpired, 1, ipproto.TCP, aliasedHost, make([]byte, 20), 20))
 	f.Add(probe{src: host, dst: aliasedHost, token: 1}.frame())
 	f.Fuzz(func(t *testing.T, frame []byte) {
 		if d, ok := parseFrame(frame); ok && len(d.payload()) >= icmpHeader {

@@ -5,17 +5,15 @@
 package policy
 
 import (
-	"errors"
 	"fmt"
 	"net/netip"
 	"reflect"
 	"regexp"
 	"slices"
-	"strconv"
-	"strings"
 
 	"go.yaml.in/yaml/v3"
 
+	"o2o/internal/ipproto"
 	"o2o/internal/yamlfile"
 )
 
@@ -29,48 +27,14 @@ const (
 
 // A Policy sends some traffic from a network of its path's first router to a network of the last.
 type Policy struct {
-	Name        string       `yaml:"name"`
-	Source      netip.Prefix `yaml:"source"`
-	Destination netip.Prefix `yaml:"destination"`
-	Protocol    protocol     `yaml:"protocol"`
-	Ports       []int        `yaml:"ports"`
-	SourcePorts []int        `yaml:"source_ports"`
-	Path        []netip.Addr `yaml:"path"`
-	Line        int          `yaml:"-"`
-}
-
-// A protocol is an IP protocol number; 0 stands for all.
-type protocol uint8
-
-const (
-	icmp protocol = 1
-	tcp  protocol = 6
-	udp  protocol = 17
-)
-
-var protocolNames = map[protocol]string{0: "any", icmp: "icmp", tcp: "tcp", udp: "udp"}
-
-func (p protocol) String() string {
-	if name, ok := protocolNames[p]; ok {
-		return name
-	}
-	return strconv.Itoa(int(p))
-}
-
-// UnmarshalText reads a name or a number.
-func (p *protocol) UnmarshalText(text []byte) error {
-	for number, name := range protocolNames {
-		if strings.EqualFold(name, string(text)) {
-			*p = number
-			return nil
-		}
-	}
-	number, err := strconv.ParseUint(string(text), 10, 8)
-	if err != nil || number == 0 {
-		return errors.New("must be tcp, udp, icmp, any, or a number from 1 to 255")
-	}
-	*p = protocol(number)
-	return nil
+	Name        string         `yaml:"name"`
+	Source      netip.Prefix   `yaml:"source"`
+	Destination netip.Prefix   `yaml:"destination"`
+	Protocol    ipproto.Number `yaml:"protocol"`
+	Ports       []int          `yaml:"ports"`
+	SourcePorts []int          `yaml:"source_ports"`
+	Path        []netip.Addr   `yaml:"path"`
+	Line        int            `yaml:"-"`
 }
 
 type file struct {
@@ -166,7 +130,7 @@ func (p Policy) checkPorts(key string, ports []int) *yamlfile.FieldError {
 	switch {
 	case ports == nil:
 		return nil
-	case p.Protocol != tcp && p.Protocol != udp:
+	case p.Protocol != ipproto.TCP && p.Protocol != ipproto.UDP:
 		return fault(key, "needs protocol tcp or udp")
 	case len(ports) == 0 || len(ports) > maxMatches:
 		return fault(key, "must list 1 to %d ports; leave it out for all", maxMatches)

@@ -9,6 +9,8 @@ import (
 	"slices"
 	"strings"
 	"testing"
+
+	"o2o/internal/ipproto"
 )
 
 const sample = `policies:
@@ -24,7 +26,7 @@ var prefix, address = netip.MustParsePrefix, netip.MustParseAddr
 
 func TestParse(t *testing.T) {
 	want := []Policy{{
-		Name: "ssh", Source: prefix("192.168.1.0/24"), Destination: prefix("192.168.2.0/24"), Protocol: tcp, Ports: []int{22, 2222},
+		Name: "ssh", Source: prefix("192.168.1.0/24"), Destination: prefix("192.168.2.0/24"), Protocol: ipproto.TCP, Ports: []int{22, 2222},
 		Path: []netip.Addr{address("10.0.0.1"), address("10.0.0.3"), address("10.0.0.2")}, Line: 2,
 	}}
 	for _, text := range []string{sample, "\uFEFF" + strings.ReplaceAll(sample, "\n", "\r\n"), strings.Replace(sample, "tcp", "6", 1), strings.Replace(sample, "tcp", "TCP", 1)} {
@@ -93,14 +95,14 @@ func TestTheEarliestMatchingPolicyRanksHighest(t *testing.T) {
 		for i := range policies {
 			p := &policies[i]
 			p.Source, p.Destination = randomPrefix(rng, "10.1.0.", 20), randomPrefix(rng, "10.2.0.", 20)
-			if p.Protocol = []protocol{0, tcp, udp}[rng.IntN(3)]; p.Protocol != 0 {
+			if p.Protocol = []ipproto.Number{0, ipproto.TCP, ipproto.UDP}[rng.IntN(3)]; p.Protocol != 0 {
 				p.Ports, p.SourcePorts = [][]int{nil, {1}, {2}, {1, 2}}[rng.IntN(4)], [][]int{nil, {1}, {2}}[rng.IntN(3)]
 			}
 		}
 		depth := depths(policies)
 		for range 100 {
 			src, dst := randomPrefix(rng, "10.1.0.", 32).Addr(), randomPrefix(rng, "10.2.0.", 32).Addr()
-			kind, port, sourcePort, above := []protocol{icmp, tcp, udp}[rng.IntN(3)], 1+rng.IntN(2), 1+rng.IntN(2), -1
+			kind, port, sourcePort, above := []ipproto.Number{ipproto.ICMP, ipproto.TCP, ipproto.UDP}[rng.IntN(3)], 1+rng.IntN(2), 1+rng.IntN(2), -1
 			for i, p := range policies {
 				if p.Source.Contains(src) && p.Destination.Contains(dst) && (p.Protocol == 0 || p.Protocol == kind) &&
 					(p.Ports == nil || slices.Contains(p.Ports, port)) && (p.SourcePorts == nil || slices.Contains(p.SourcePorts, sourcePort)) {

@@ -7,6 +7,7 @@ import (
 
 	"o2o/controller/internal/fabric"
 	"o2o/controller/internal/ipv4"
+	"o2o/internal/ipproto"
 	of "o2o/ovs/openflow"
 )
 
@@ -56,7 +57,7 @@ func guardRule(at netip.Addr, pool netip.Prefix) fabric.Rule {
 // errorRules hand over the ICMP errors for a source, since they may quote an alias.
 func errorRules(at netip.Addr, source netip.Prefix) (rules []fabric.Rule) {
 	for _, kind := range []uint64{icmpUnreachable, icmpExpired} {
-		rules = append(rules, ask(at, priorityErrors, to(source, of.FieldIPProto.Is(uint64(icmp)), of.FieldICMPType.Is(kind))))
+		rules = append(rules, ask(at, priorityErrors, to(source, of.FieldIPProto.Is(uint64(ipproto.ICMP)), of.FieldICMPType.Is(kind))))
 	}
 	return rules
 }
@@ -68,7 +69,7 @@ func entryRules(p Policy, depth int, c *course) (rules []fabric.Rule) {
 		matches[0] = append(matches[0], of.FieldIPProto.Is(uint64(p.Protocol)))
 	}
 	src, dst := of.FieldTCPSrc, of.FieldTCPDst
-	if p.Protocol == udp {
+	if p.Protocol == ipproto.UDP {
 		src, dst = of.FieldUDPSrc, of.FieldUDPDst
 	}
 	for _, m := range eachPort(eachPort(matches, dst, p.Ports), src, p.SourcePorts) {
