@@ -88,7 +88,7 @@ fuzz: ## Run each fuzz target for FUZZTIME (10s)
 demo: lab-deps programs ## Run a mesh, then freeze, kill and restore its controller
 	$(AS_ROOT) bin/o2o-lab run demo
 
-bench: lab-deps programs ## Measure fail-over times, memory and speed; DATA=FOLDER has the real meshes
+bench: lab-deps programs ## Run the benchmarks and the timed scenarios (over an hour); DATA=FOLDER has the real meshes
 	@[ -n '$(DATA)' ] || echo "No DATA=FOLDER: leipzig and ninux are not run, and setups takes a seeded mesh. See docs/scale.md."
 	status=0; \
 	$(AS_ROOT) bin/o2o-lab bench --data '$(DATA)' --out build/hybrid-share || status=1; \
