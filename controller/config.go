@@ -81,6 +81,9 @@ func (c Config) completed() Config {
 	defaults := DefaultConfig()
 	c.StatsMin, c.StatsMax = cmp.Or(c.StatsMin, defaults.StatsMin), cmp.Or(c.StatsMax, max(c.StatsMin, defaults.StatsMax))
 	c.Requests = cmp.Or(c.Requests, defaults.Requests)
+	if c.Policies.File == "" && !c.Policies.Pool.IsValid() {
+		c.Policies = defaults.Policies
+	}
 	return c
 }
 
@@ -185,7 +188,7 @@ func redact(source string) string {
 	return source
 }
 
-func (c Config) policy() island.Config {
+func (c Config) island() island.Config {
 	capacity := map[netip.Addr]float64{}
 	for _, g := range c.Gateways {
 		capacity[g.Address] = g.Capacity

@@ -73,7 +73,7 @@ func Listen(ctx context.Context, cfg Config, version string, log logrus.FieldLog
 	c := &Controller{
 		cfg: cfg, log: log, journal: events, version: version, started: time.Now(),
 		events: make(chan event), calls: make(chan func()), refresh: make(chan struct{}, 1),
-		island: island.New(time.Now(), cfg.policy(), log), sessions: map[netip.Addr]*session{},
+		island: island.New(time.Now(), cfg.island(), log), sessions: map[netip.Addr]*session{},
 		topology: api.Topology{Source: redact(cfg.Topology)},
 		seats:    make(chan struct{}, maxSessions), complaints: rate.Sometimes{First: 10, Interval: 10 * time.Second},
 	}

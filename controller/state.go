@@ -1,13 +1,11 @@
 package controller
 
 import (
-	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"os"
-	"path/filepath"
 	"time"
 
 	"o2o/controller/internal/steer"
@@ -60,13 +58,4 @@ func (c *Controller) save(memory steer.Memory) error {
 		return nil
 	}
 	return store.Write(c.cfg.State, memory)
-}
-
-// dataFile returns the path of a file in data_dir.
-func (c *Controller) dataFile(name string) string {
-	fallback := "/var/lib/o2o-controller"
-	if home, err := os.UserHomeDir(); err == nil && os.Geteuid() != 0 {
-		fallback = filepath.Join(cmp.Or(os.Getenv("XDG_STATE_HOME"), filepath.Join(home, ".local/state")), "o2o-controller")
-	}
-	return filepath.Join(cmp.Or(c.cfg.DataDir, os.Getenv("STATE_DIRECTORY"), fallback), name)
 }

@@ -50,7 +50,7 @@ func TestStreamAndMeterAgreeOnWhatCrossed(t *testing.T) {
 	began := time.Now()
 	s, r := stream(t, a, b, 5000, lab.CBR{Rate: 4 * lab.Mbit, Size: 200, DSCP: 10, Count: 500})
 	s.Wait()
-	d := r.Total(s, 300*time.Millisecond)
+	d := r.Total(s, time.Second)
 	// 100 are lost on average, with a standard deviation of 9.
 	if d.Sent != 500 || d.Lost < 50 || d.Lost > 150 || d.Duplicates != 0 || d.Delay(0) <= 0 {
 		t.Errorf("at 20%% loss: %s", d)

@@ -5,6 +5,7 @@ import (
 	"net/http/httptest"
 	"os"
 	"path/filepath"
+	"strings"
 	"testing"
 )
 
@@ -37,4 +38,17 @@ func TestReadToken(t *testing.T) {
 			t.Errorf("%q: got %q, %v", text, got, err)
 		}
 	}
+}
+
+func FuzzReadToken(f *testing.F) {
+	f.Add("\ufeff0123456789abcdef\r\n")
+	path := filepath.Join(f.TempDir(), "token")
+	f.Fuzz(func(t *testing.T, text string) {
+		if err := os.WriteFile(path, []byte(text), 0o600); err != nil {
+			t.Fatal(err)
+		}
+		if token, err := ReadToken(path); err == nil && (len(token) < minToken || !strings.Contains(text, token) || strings.ContainsAny(token, " \r\n")) {
+			t.Errorf("%q gives %q", text, token)
+		}
+	})
 }

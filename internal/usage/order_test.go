@@ -1,6 +1,7 @@
 package usage
 
 import (
+	"slices"
 	"strings"
 	"testing"
 
@@ -29,4 +30,15 @@ func TestFlagsFirst(t *testing.T) {
 			t.Errorf("%s: got %s", line, got)
 		}
 	}
+}
+
+func FuzzFlagsFirst(f *testing.F) {
+	f.Add("run a --http x -- --json")
+	app := &cli.App{Commands: []*cli.Command{{Name: "run", Flags: []cli.Flag{&cli.BoolFlag{Name: "json"}, &cli.StringFlag{Name: "http"}}}}}
+	f.Fuzz(func(t *testing.T, line string) {
+		args := append(strings.Fields("p "+line), "last") // so that no flag lacks its value
+		if got := FlagsFirst(app, slices.Clone(args)); !slices.Equal(slices.Sorted(slices.Values(got)), slices.Sorted(slices.Values(args))) {
+			t.Errorf("%q has become %q", args, got)
+		}
+	})
 }

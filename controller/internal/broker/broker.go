@@ -13,6 +13,7 @@ import (
 	"o2o/controller/api"
 	"o2o/controller/internal/fabric"
 	"o2o/controller/internal/island"
+	"o2o/controller/internal/labels"
 	"o2o/controller/internal/mesh"
 	"o2o/controller/internal/steer"
 	"o2o/ovs/openflow"
@@ -56,6 +57,8 @@ type Broker struct {
 // New adds a broker with no requests to an island.
 func New(cfg Config, i *island.Island, log logrus.FieldLogger) *Broker {
 	b := &Broker{cfg: cfg, fabric: i.Fabric, core: i.Core, log: log, policy: api.MFMP, routers: map[netip.Addr]*router{}}
+	// For up to Idle the core doubts a pair's gateway, and only the kept rules hold its connections there.
+	i.Fabric.Spare(fabric.PriorityRequest, cfg.Idle+2*reviewEvery)
 	i.Add(b)
 	return b
 }
@@ -66,7 +69,6 @@ func (b *Broker) now() time.Time { return b.fabric.Now }
 func (b *Broker) Tick(now time.Time) {
 	b.ghosts = slices.DeleteFunc(b.ghosts, func(g ghost) bool { return now.After(g.until) })
 	b.forgetRouters()
-	b.sweep()
 	if b.end(func(j *job) bool { return j.over(now) }, "request expired") {
 		b.cfg.OnStale() // or it would come back after a restart with a clock that is behind
 	}
@@ -115,15 +117,11 @@ func (b *Broker) Handle(_ time.Time, from netip.Addr, xid uint32, m openflow.Mes
 	case openflow.PortStatus:
 		b.router(from).asked = time.Time{}
 	case openflow.Multipart:
-		switch {
-		case !m.Reply:
-		case m.Topic == openflow.TopicFlow:
-			b.takeTable(from, m)
-		case m.Topic == openflow.TopicPortDesc && xid == xidPorts:
+		if m.Reply && m.Topic == openflow.TopicPortDesc && xid == labels.XIDPorts {
 			b.takePorts(from, m)
 		}
 	case openflow.Error:
-		if xid == xidQueues {
+		if xid == labels.XIDQueues {
 			b.queuesRefused(from, m.Fault)
 		}
 	case openflow.Call:

@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"o2o/controller/api"
+	"o2o/controller/internal/labels"
 	"o2o/ovs/openflow"
 	"o2o/request"
 )
@@ -89,7 +90,7 @@ func (b *Broker) sendQueues(router netip.Addr) {
 		m = append(m, openflow.Queue{DSCP: q.DSCP, Rank: q.Rank, Weight: q.Weight})
 	}
 	b.router(router).refusesQueues = false
-	b.fabric.Send(router, xidQueues, m)
+	b.fabric.Send(router, labels.XIDQueues, m)
 }
 
 func (b *Broker) queuesRefused(router netip.Addr, fault openflow.Fault) {

@@ -9,16 +9,13 @@ import (
 
 	"golang.org/x/time/rate"
 
+	"o2o/controller/internal/labels"
 	"o2o/controller/internal/mesh"
 	"o2o/ovs/openflow"
 	"o2o/request"
 )
 
 const (
-	// These are apart from the core's, the monitor's and the fabric's transaction ids.
-	xidQueues = 1<<30 + 0x100
-	xidPorts  = xidQueues + 1
-
 	callsPerSecond, callBurst = 5, 20
 	// shunFor is how long no rule is put on a router that has refused one or not answered.
 	shunFor = 5 * time.Second
@@ -32,7 +29,6 @@ type router struct {
 	shunnedUntil  time.Time
 	macs          []uint64 // of its internal ports, each once
 	asked         time.Time
-	leftovers     leftovers
 }
 
 func (b *Broker) router(addr netip.Addr) *router {
@@ -53,7 +49,7 @@ func (b *Broker) forgetRouters() {
 // greet is for a router that has just connected.
 func (b *Broker) greet(addr netip.Addr) {
 	r := b.router(addr)
-	*r = router{calls: r.calls, leftovers: leftovers{reading: true}}
+	*r = router{calls: r.calls}
 	b.sendQueues(addr)
 }
 
@@ -71,7 +67,7 @@ func (b *Broker) macs(addr netip.Addr) []uint64 {
 	r := b.router(addr)
 	if r.asked.IsZero() || r.macs == nil && b.now().Sub(r.asked) > shunFor {
 		r.asked = b.now()
-		b.fabric.Send(addr, xidPorts, openflow.Multipart{Topic: openflow.TopicPortDesc})
+		b.fabric.Send(addr, labels.XIDPorts, openflow.Multipart{Topic: openflow.TopicPortDesc})
 	}
 	return r.macs
 }

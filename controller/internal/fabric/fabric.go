@@ -8,6 +8,7 @@ import (
 	"slices"
 	"time"
 
+	"o2o/controller/internal/labels"
 	"o2o/controller/internal/mesh"
 	"o2o/controller/internal/monitor"
 	"o2o/ovs/openflow"
@@ -23,15 +24,8 @@ const (
 	PriorityQuarantine = 60_000
 )
 
-const (
-	// Bits 59 to 62 of a cookie tell the fabric's rules from those of gateway flows.
-	cookieTag, tagShift, tagMask = 0xb, 59, 0xf
-	// xidBit does the same for transaction ids.
-	xidBit = 1 << 31
-)
-
 // Owns reports whether a cookie is that of a Program's rule.
-func Owns(cookie uint64) bool { return cookie>>tagShift&tagMask == cookieTag }
+func Owns(cookie uint64) bool { return labels.TagOf(cookie) == labels.Fabric }
 
 // Net is the mesh and its routers.
 type Net interface {
@@ -58,15 +52,17 @@ type Fabric struct {
 
 	ticked    time.Time
 	serial    uint64
-	slots     map[slot]*entry
+	slots     map[Slot]*entry
 	cookies   map[uint64]*entry
 	pending   map[uint32]*entry // not yet confirmed, by the xid of the flow-mod
 	changes   map[uint32]*change
 	lingering []lingerer
+	leftovers map[netip.Addr][]leftover
+	spared    map[uint16]time.Duration
 }
 
-// A slot is what makes one rule replace another.
-type slot struct {
+// A Slot is what makes one rule replace another.
+type Slot struct {
 	at       netip.Addr
 	priority uint16
 	match    string
@@ -75,7 +71,7 @@ type slot struct {
 // An entry is a rule that has been sent.
 type entry struct {
 	Rule
-	slot      slot
+	slot      Slot
 	program   *Program
 	cookie    uint64
 	step      int  // in the last Apply that had it; a later step has a greater number
@@ -94,7 +90,8 @@ type lingerer struct {
 func New(now time.Time, net Net, m *monitor.Monitor) *Fabric {
 	return &Fabric{
 		Net: net, Monitor: m, Now: now, serial: uint64(now.Unix()) << 24, // apart from the rules that an earlier controller has left
-		slots: map[slot]*entry{}, cookies: map[uint64]*entry{}, pending: map[uint32]*entry{}, changes: map[uint32]*change{},
+		slots: map[Slot]*entry{}, cookies: map[uint64]*entry{}, pending: map[uint32]*entry{}, changes: map[uint32]*change{},
+		leftovers: map[netip.Addr][]leftover{}, spared: map[uint16]time.Duration{},
 	}
 }
 
@@ -117,11 +114,11 @@ func Pair(src, dst netip.Addr) openflow.Match {
 }
 
 func (f *Fabric) next() uint64 {
-	f.serial = (f.serial + 1) & (1<<tagShift - 1)
+	f.serial = (f.serial + 1) & labels.BelowTag
 	return f.serial
 }
 
-func xidOf(serial uint64) uint32 { return uint32(serial) | xidBit }
+func xidOf(serial uint64) uint32 { return uint32(serial) | labels.XIDFabric }
 
 // Handle takes a router's message, and reports whether it concerns nobody else.
 func (f *Fabric) Handle(now time.Time, router netip.Addr, xid uint32, m openflow.Message) bool {
@@ -147,7 +144,11 @@ func (f *Fabric) Handle(now time.Time, router netip.Addr, xid uint32, m openflow
 		if e := f.pending[xid]; e != nil && e.At == router {
 			f.refused(e, m.Fault)
 		}
-		return xid&xidBit != 0
+		return xid&labels.XIDFabric != 0
+	case openflow.Multipart:
+		if m.Reply && m.Topic == openflow.TopicFlow && xid != labels.XIDCounters {
+			f.takeTable(router, m)
+		}
 	case openflow.Raw:
 		if c := f.changes[xid]; c != nil && m.Type == openflow.TypeBarrierReply {
 			c.confirm(router)
@@ -159,6 +160,7 @@ func (f *Fabric) Handle(now time.Time, router netip.Addr, xid uint32, m openflow
 // Disconnect notes that a router has lost its rules. Call it once the Net knows.
 func (f *Fabric) Disconnect(now time.Time, router netip.Addr) {
 	f.Now = now
+	delete(f.leftovers, router)
 	var lost []*entry
 	for _, e := range f.slots {
 		if e.At == router {
@@ -184,6 +186,7 @@ func (f *Fabric) Tick(now time.Time) {
 		}
 	}
 	f.Now, f.ticked = now, now
+	f.deleteLeftovers()
 	for len(f.lingering) > 0 && !now.Before(f.lingering[0].until) {
 		f.sweep(f.lingering[0])
 		f.lingering = f.lingering[1:]

@@ -10,6 +10,7 @@ import (
 	"slices"
 	"time"
 
+	"o2o/controller/internal/labels"
 	"o2o/controller/internal/monitor"
 	"o2o/ovs/openflow"
 )
@@ -40,7 +41,7 @@ type Rule struct {
 	Actions  []openflow.Action // with none, it drops
 	// Idle is how long it lasts without traffic; 0 for ever. Only such rules can be evicted, or kept.
 	Idle time.Duration
-	// Keep has it outlast an emergency. No controller adopts it: it stays until it is replaced or idles out.
+	// Keep has it outlast an emergency. No controller adopts it; see Spare.
 	Keep bool
 	// Entry marks a rule that turns packets onto a path. It goes as soon as it is not wanted; others linger for a second.
 	Entry bool
@@ -48,7 +49,8 @@ type Rule struct {
 	Counts bool
 }
 
-func (r Rule) slot() slot { return slot{r.At, r.Priority, r.Match.String()} }
+// Slot returns the place that the rule takes.
+func (r Rule) Slot() Slot { return Slot{r.At, r.Priority, r.Match.String()} }
 
 func (r Rule) same(o Rule) bool {
 	return r.Idle == o.Idle && r.Keep == o.Keep && reflect.DeepEqual(r.Actions, o.Actions)
@@ -69,13 +71,13 @@ type Program struct {
 	Gauge *monitor.Gauge
 
 	fabric  *Fabric
-	entries map[slot]*entry
+	entries map[Slot]*entry
 	change  *change
 }
 
 // NewProgram returns a program with no rules. With a stream, which may be nil, it has a Gauge and must be closed.
 func (f *Fabric) NewProgram(s monitor.Stream) *Program {
-	p := &Program{fabric: f, entries: map[slot]*entry{}}
+	p := &Program{fabric: f, entries: map[Slot]*entry{}}
 	if s != nil {
 		p.Gauge = f.Monitor.NewGauge(s)
 	}
@@ -86,7 +88,7 @@ func (f *Fabric) NewProgram(s monitor.Stream) *Program {
 type change struct {
 	program  *Program
 	xid      uint32
-	wanted   map[slot]bool
+	wanted   map[Slot]bool
 	steps    [][]Rule
 	sent     []*entry // of the current step
 	waiting  []netip.Addr
@@ -102,7 +104,7 @@ type change struct {
 // old rules and some new ones, until the next Apply.
 func (p *Program) Apply(steps [][]Rule, done func(error)) {
 	f := p.fabric
-	c := &change{program: p, xid: xidOf(f.next()), steps: steps, wanted: map[slot]bool{}, done: done}
+	c := &change{program: p, xid: xidOf(f.next()), steps: steps, wanted: map[Slot]bool{}, done: done}
 	rules := slices.Concat(steps...)
 	if err := p.Fits(rules); err != nil {
 		c.report(err)
@@ -113,7 +115,7 @@ func (p *Program) Apply(steps [][]Rule, done func(error)) {
 		delete(f.changes, old.xid)
 	}
 	for _, r := range rules {
-		s := r.slot()
+		s := r.Slot()
 		if c.wanted[s] = true; p.entries[s] != nil {
 			p.entries[s].leaves = time.Time{}
 		}
@@ -128,7 +130,7 @@ func (p *Program) Apply(steps [][]Rule, done func(error)) {
 func (p *Program) Fits(rules []Rule) error {
 	f, need := p.fabric, map[netip.Addr]int{}
 	for _, r := range rules {
-		switch e := f.slots[r.slot()]; {
+		switch e := f.slots[r.Slot()]; {
 		case !r.At.IsValid() || f.Router(f.View().Node(r.At)) != r.At:
 			return errors.New("a router on the path is not connected")
 		case e == nil && r.Priority == PriorityQuarantine: // it evicts another, or a flood could keep it out
@@ -192,13 +194,13 @@ func (c *change) await() {
 
 // put sends a rule unless it is in place.
 func (p *Program) put(r Rule) *entry {
-	f, s := p.fabric, r.slot()
+	f, s := p.fabric, r.Slot()
 	e := f.slots[s]
 	if e == nil || e.program != p || !e.same(r) {
 		if e != nil {
 			f.forget(e)
 		}
-		e = &entry{slot: s, program: p, cookie: cookieTag<<tagShift | f.next(), fresh: e == nil}
+		e = &entry{slot: s, program: p, cookie: uint64(labels.Fabric) | f.next(), fresh: e == nil}
 		if r.Keep {
 			e.cookie |= openflow.CookieKeep
 		}
@@ -218,7 +220,7 @@ func (p *Program) put(r Rule) *entry {
 	return e
 }
 
-func (p *Program) retire(wanted map[slot]bool) {
+func (p *Program) retire(wanted map[Slot]bool) {
 	f := p.fabric
 	l := lingerer{until: f.Now.Add(linger)}
 	lastFirst := func(a, b *entry) int { return cmp.Or(cmp.Compare(b.step, a.step), bySerial(a, b)) }

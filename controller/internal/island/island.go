@@ -29,10 +29,11 @@ type Config struct {
 	Inside bool
 }
 
-// An App is a part that is added from outside. To hear of changes of the mesh, it compares View's pointer at each tick.
-type App interface {
-	Tick(now time.Time)
-	// Handle gets each message that is not about a Program's rules.
+// An App is a part that works on the fabric. To hear of changes of the mesh, it compares View's pointer at each tick.
+type App interface{ Tick(now time.Time) }
+
+// A listener is an App that also gets each message that is not about a Program's rules.
+type listener interface {
 	Handle(now time.Time, router netip.Addr, xid uint32, m openflow.Message)
 }
 
@@ -43,7 +44,6 @@ type Island struct {
 	Fabric     *fabric.Fabric
 	Quarantine *quarantine.App
 
-	inside   *inside.App // nil if it is off
 	balancer *balance.Balancer
 	prober   *probe.Prober
 	apps     []App
@@ -56,9 +56,11 @@ func New(now time.Time, cfg Config, log logrus.FieldLogger) *Island {
 	i.Fabric = fabric.New(now, i.Core, i.Monitor)
 	i.Core.Measure(i.Monitor)
 	i.Quarantine, i.balancer, i.prober = quarantine.New(i.Fabric), balance.New(i.Monitor, log), probe.New(i.Fabric)
+	i.Add(i.Quarantine)
 	if cfg.Inside {
-		i.inside = inside.New(inside.Config{MaxDetour: cfg.Steer.MaxDetour, NAT: cfg.Steer.NAT, CountedElsewhere: i.Core.CountsReplies}, i.Fabric)
+		i.Add(inside.New(inside.Config{MaxDetour: cfg.Steer.MaxDetour, NAT: cfg.Steer.NAT, CountedElsewhere: i.Core.CountsReplies}, i.Fabric))
 	}
+	i.Add(i.balancer)
 	i.Add(i.prober)
 	return i
 }
@@ -82,7 +84,9 @@ func (i *Island) Handle(now time.Time, router netip.Addr, xid uint32, m openflow
 	}
 	i.Core.Handle(now, router, xid, m)
 	for _, a := range i.apps {
-		a.Handle(now, router, xid, m)
+		if l, listens := a.(listener); listens {
+			l.Handle(now, router, xid, m)
+		}
 	}
 }
 
@@ -92,11 +96,6 @@ func (i *Island) Tick(now time.Time) {
 	i.Core.Tick(now)
 	i.Monitor.Tick(now)
 	i.Fabric.Tick(now)
-	i.Quarantine.Tick(now)
-	if i.inside != nil {
-		i.inside.Tick(now)
-	}
-	i.balancer.Tick(now)
 	for _, a := range i.apps {
 		a.Tick(now)
 	}

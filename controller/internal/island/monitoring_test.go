@@ -10,8 +10,8 @@ import (
 
 	"o2o/controller/api"
 	"o2o/controller/internal/islandtest"
+	"o2o/controller/internal/labels"
 	"o2o/controller/internal/meshtest"
-	"o2o/controller/internal/monitor"
 	"o2o/ovs/openflow"
 )
 
@@ -106,7 +106,7 @@ func TestNonsenseFromARouterLeavesTheFiguresNumbers(t *testing.T) {
 		for _, r := range s.Routers[0].Table {
 			stats = append(stats, openflow.FlowStats{Cookie: r.Cookie, Age: time.Duration(number()%5) * time.Second, Bytes: number()})
 		}
-		s.Tell(0, monitor.XID, openflow.With(openflow.Multipart{Topic: openflow.TopicFlow}, stats)[0])
+		s.Tell(0, labels.XIDCounters, openflow.With(openflow.Multipart{Topic: openflow.TopicFlow}, stats)[0])
 		s.Tell(0, 0, openflow.Report{Uptime: time.Duration(number() % 5), Radios: []openflow.RadioReport{
 			{Addr: meshtest.Addr(0), Port: 1, Rate: uint32(number()), TxBytes: number(), RxBytes: number()},
 		}})

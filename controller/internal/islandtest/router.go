@@ -75,7 +75,7 @@ func (s *Sim) flowMod(n int, xid uint32, m openflow.FlowMod) {
 	same := func(x *Rule) bool { return x.Priority == m.Priority && x.Match.String() == match }
 	switch i := slices.IndexFunc(r.Table, same); {
 	case m.Command == openflow.FlowDeleteStrict:
-		s.remove(n, openflow.RemovedDelete, same)
+		s.remove(n, openflow.RemovedDelete, func(x *Rule) bool { return same(x) && (x.Cookie^m.Cookie)&m.CookieMask == 0 })
 	case i >= 0:
 		r.Table[i] = &Rule{m, s.Now, s.Now, r.Table[i].bytes}
 	case len(r.Table) >= r.Size && !s.evict(n):

@@ -7,6 +7,7 @@ import (
 	"testing"
 	"time"
 
+	"o2o/controller/internal/labels"
 	"o2o/controller/internal/mesh"
 	"o2o/olsr/info"
 	"o2o/ovs/openflow"
@@ -44,7 +45,7 @@ func TestTheMeanRateOfABurstyStreamIsTrue(t *testing.T) {
 			if m.Tick(start.Add(age)); r.asked {
 				r.asked = false
 				stats := []openflow.FlowStats{{Cookie: 1, Age: age, Bytes: counter(at)}}
-				m.Handle(start.Add(age), router, XID, openflow.With(openflow.Multipart{Topic: openflow.TopicFlow}, stats)[0])
+				m.Handle(start.Add(age), router, labels.XIDCounters, openflow.With(openflow.Multipart{Topic: openflow.TopicFlow}, stats)[0])
 			}
 			if at >= warmUp {
 				shown += g.Rate() / 8 * step / lasts

@@ -10,12 +10,10 @@ import (
 	"github.com/sirupsen/logrus"
 
 	"o2o/controller/api"
+	"o2o/controller/internal/labels"
 	"o2o/controller/internal/mesh"
 	"o2o/ovs/openflow"
 )
-
-// XID is the transaction id of all the monitor's requests.
-const XID = 1 << 30
 
 // Config is the operator's part.
 type Config struct {
@@ -92,7 +90,7 @@ func (m *Monitor) Handle(now time.Time, router netip.Addr, xid uint32, message o
 	case openflow.Report:
 		m.takeReport(router, message)
 	case openflow.Multipart:
-		if xid == XID && message.Reply && message.Topic == openflow.TopicFlow {
+		if xid == labels.XIDCounters && message.Reply && message.Topic == openflow.TopicFlow {
 			m.takeCounters(router, message)
 		}
 	case openflow.FlowRemoved:

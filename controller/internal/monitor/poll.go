@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"o2o/controller/internal/labels"
 	"o2o/ovs/openflow"
 )
 
@@ -70,7 +71,7 @@ func (m *Monitor) ask(p *poller, gauges []*Gauge) {
 		g.due = m.now.Add(g.interval)
 	}
 	request.Cookie &= request.CookieMask
-	m.net.Send(p.router, XID, request)
+	m.net.Send(p.router, labels.XIDCounters, request)
 	m.counted.StatsMessages++
 	m.counted.StatsBytes += requestLen
 }

@@ -71,7 +71,7 @@ func (s *Service) works(v verdict) bool { return v.course != nil && s.lanes[v.al
 // before a policy's own, and a new rule before the old one goes.
 func (s *Service) enter() {
 	s.entered, s.retryAt = true, time.Time{}
-	wanted := map[slot]bool{}
+	wanted := map[fabric.Slot]bool{}
 	for _, r := range s.plan.guards(s.settings.Pool) {
 		s.place(wanted, r, Policy{})
 	}
@@ -95,8 +95,8 @@ func (s *Service) enter() {
 	}
 }
 
-func (s *Service) place(wanted map[slot]bool, r fabric.Rule, p Policy) *entry {
-	at := slotOf(r)
+func (s *Service) place(wanted map[fabric.Slot]bool, r fabric.Rule, p Policy) *entry {
+	at := r.Slot()
 	e := s.entries[at]
 	if wanted[at] {
 		return e

@@ -1,7 +1,9 @@
 package policy
 
 import (
+	"encoding/json"
 	"fmt"
+	"maps"
 	"math/rand/v2"
 	"net/netip"
 	"os"
@@ -150,4 +152,19 @@ func TestDamagedBook(t *testing.T) {
 			t.Errorf("%+v: got %v", aliases, err)
 		}
 	}
+}
+
+func FuzzBook(f *testing.F) {
+	f.Add(`{"aliases": [{"prefix": "198.19.0.0/24", "destination": "192.168.2.0/24", "path": ["10.0.0.1", "10.0.0.2"]}], "last": "198.19.0.0/24"}`)
+	f.Fuzz(func(t *testing.T, text string) {
+		var b Book
+		if json.Unmarshal([]byte(text), &b) != nil || b.Check() != nil {
+			return
+		}
+		taken := slices.SortedFunc(maps.Keys(byPrefix(b)), inOrder)
+		pool := netip.MustParsePrefix("198.19.0.0/16")
+		if p, ok := findRoom(pool, 24, b.Last, taken); ok && (!pool.Contains(p.Addr()) || slices.ContainsFunc(taken, p.Overlaps)) {
+			t.Errorf("%s is not free beside %v", p, taken)
+		}
+	})
 }

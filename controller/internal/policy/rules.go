@@ -91,12 +91,3 @@ func eachPort(matches []of.Match, field of.FieldID, ports []int) (narrowed []of.
 	}
 	return narrowed
 }
-
-// A slot is what makes one rule replace another.
-type slot struct {
-	at       netip.Addr
-	priority uint16
-	match    string
-}
-
-func slotOf(r fabric.Rule) slot { return slot{r.At, r.Priority, r.Match.String()} }

@@ -49,13 +49,12 @@ type Service struct {
 	current  map[string]verdict // by name, on the file's version
 	earlier  map[string]verdict // and on a running version that differs from it
 
-	lanes     map[netip.Prefix]*lane
-	wasUp     map[netip.Prefix]bool
-	entries   map[slot]*entry
-	carriers  map[string][]*entry      // by the name of a running policy
-	entered   bool                     // the entries are in line, apart from those that wait for retryAt
-	retryAt   time.Time                // zero if none does
-	leftovers map[netip.Addr]leftovers // by router
+	lanes    map[netip.Prefix]*lane
+	wasUp    map[netip.Prefix]bool
+	entries  map[fabric.Slot]*entry
+	carriers map[string][]*entry // by the name of a running policy
+	entered  bool                // the entries are in line, apart from those that wait for retryAt
+	retryAt  time.Time           // zero if none does
 
 	saved           map[netip.Prefix]Alias
 	unsaved, saving bool
@@ -68,8 +67,9 @@ func New(f *fabric.Fabric, s Settings, book Book, outside Outside, log logrus.Fi
 	service := &Service{
 		settings: s, fabric: f, outside: outside, log: log, secret: []byte(rand.Text()), started: f.Now, now: f.Now, plan: plan{book: book}, stale: true, early: true,
 		running: map[string]Policy{}, states: map[string]state{}, saved: byPrefix(book),
-		lanes: map[netip.Prefix]*lane{}, wasUp: map[netip.Prefix]bool{}, entries: map[slot]*entry{}, leftovers: map[netip.Addr]leftovers{},
+		lanes: map[netip.Prefix]*lane{}, wasUp: map[netip.Prefix]bool{}, entries: map[fabric.Slot]*entry{},
 	}
+	f.Spare(fabric.PriorityPolicy, drain) // no ingress can be using an alias after that
 	for _, a := range book.Aliases {
 		l := service.newLane(a)
 		l.used, service.lanes[a.Prefix] = f.Now, l
@@ -103,7 +103,6 @@ func (s *Service) Tick(now time.Time) {
 		s.review()
 	}
 	s.save()
-	s.sweep()
 	for _, a := range s.plan.book.Aliases {
 		l := s.lanes[a.Prefix]
 		if l.advance() {

@@ -50,7 +50,6 @@ func newWorld(t *testing.T, seed uint64, m meshtest.Mesh, s policy.Settings, boo
 }
 
 // simNet gives probes the TTL with which they are to arrive, since simulated routers do not lower it.
-// Nor do they look at the cookie of a deletion.
 type simNet struct {
 	fabric.Net
 	w *world
@@ -61,10 +60,6 @@ func (n simNet) Send(router netip.Addr, xid uint32, m of.Message) {
 		if out.Data[22] = 3; out.Actions[0].Type == of.ActionGroup {
 			n.w.probes = append(n.w.probes, out.Data)
 		}
-	}
-	if mod, ok := m.(of.FlowMod); ok && mod.CookieMask != 0 &&
-		!slices.ContainsFunc(n.w.Routers[meshtest.Number(router)].Table, func(r *islandtest.Rule) bool { return r.Cookie == mod.Cookie }) {
-		return
 	}
 	n.Net.Send(router, xid, m)
 }

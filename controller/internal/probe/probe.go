@@ -13,6 +13,7 @@ import (
 
 	"o2o/controller/internal/fabric"
 	"o2o/controller/internal/ipv4"
+	"o2o/controller/internal/labels"
 	"o2o/controller/internal/mesh"
 	"o2o/controller/internal/monitor"
 	"o2o/ovs/openflow"
@@ -27,8 +28,6 @@ const (
 	patience = 3 * time.Second
 	// ttl is that of a host's packets.
 	ttl = 64
-	// xid tells the echoes of probes from others.
-	xid = monitor.XID + 1
 )
 
 // Prober sends the probes.
@@ -121,8 +120,8 @@ func (p *Prober) start(g *monitor.Gauge, way monitor.Way) bool {
 		x.sent = f.Now
 		p.Sent++
 		f.Send(x.first, 0, openflow.PacketOut{InPort: openflow.PortController, Actions: []openflow.Action{openflow.Output(openflow.PortTable)}, Data: packet})
-		f.Send(x.first, xid, openflow.EchoRequest{Data: x.token()})
-		f.Send(x.last, xid, openflow.EchoRequest{Data: x.token()})
+		f.Send(x.first, labels.XIDProbe, openflow.EchoRequest{Data: x.token()})
+		f.Send(x.last, labels.XIDProbe, openflow.EchoRequest{Data: x.token()})
 	})
 	return true
 }
@@ -133,7 +132,7 @@ func (x *probe) token() []byte { return binary.BigEndian.AppendUint64([]byte(tok
 
 // Handle takes the echoes.
 func (p *Prober) Handle(_ time.Time, router netip.Addr, id uint32, m openflow.Message) {
-	if echo, ok := m.(openflow.EchoReply); ok && id == xid && len(echo.Data) == len(tokenPrefix)+8 {
+	if echo, ok := m.(openflow.EchoReply); ok && id == labels.XIDProbe && len(echo.Data) == len(tokenPrefix)+8 {
 		if x := p.open[binary.BigEndian.Uint64(echo.Data[len(tokenPrefix):])]; x != nil && (router == x.first || router == x.last) {
 			p.note(x, router)
 		}

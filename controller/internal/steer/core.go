@@ -12,6 +12,7 @@ import (
 	"github.com/sirupsen/logrus"
 
 	"o2o/controller/api"
+	"o2o/controller/internal/labels"
 	"o2o/controller/internal/mesh"
 	"o2o/controller/internal/monitor"
 	"o2o/olsr/info"
@@ -176,7 +177,7 @@ func (c *Core) Handle(now time.Time, addr netip.Addr, xid uint32, m openflow.Mes
 	case openflow.Extras:
 		r.extras = m
 	case openflow.Multipart:
-		if xid != monitor.XID {
+		if xid != labels.XIDCounters {
 			c.statistics(r, m)
 		}
 	case openflow.Error:

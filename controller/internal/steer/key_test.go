@@ -1,7 +1,12 @@
 package steer
 
 import (
+	"encoding/json"
 	"testing"
+	"time"
+
+	"o2o/controller/internal/meshtest"
+	"o2o/ovs/openflow"
 )
 
 func FuzzParse(f *testing.F) {
@@ -44,4 +49,20 @@ func TestParse(t *testing.T) {
 			t.Errorf("%s: %+v, opens %t", tc.name, key, opens)
 		}
 	}
+}
+
+// A router's table may hold anything, and so may the state file.
+func FuzzAdoption(f *testing.F) {
+	kept := rule{kind: outward, next: meshtest.Addr(1), gateway: meshtest.Addr(2), serial: 1}.add(Key{Src: meshtest.Host(0), Dst: server(1)}, time.Minute)
+	table := openflow.With(openflow.Multipart{}, []openflow.FlowStats{{Cookie: kept.Cookie, Match: kept.Match, Instructions: kept.Instructions}})
+	f.Add(table[0].Body, `{"bindings": [{"flow": {"source": "192.168.0.2", "destination": "198.51.0.1"}, "gateway": "10.0.0.5"}]}`)
+	f.Fuzz(func(t *testing.T, table []byte, state string) {
+		var memory Memory
+		_ = json.Unmarshal([]byte(state), &memory) // what was read before an error is fair game too
+		found, _ := openflow.Multipart{Body: table}.Flows()
+		s := newSim(t, 1, fork()).start(memory)
+		s.core.adopt(s.core.routers[meshtest.Addr(0)], found)
+		s.wait(6 * time.Second)
+		s.intact("after adopting", s.open(0, 0xfedc))
+	})
 }

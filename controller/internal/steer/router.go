@@ -9,7 +9,7 @@ import (
 
 	"github.com/sirupsen/logrus"
 
-	"o2o/controller/internal/fabric"
+	"o2o/controller/internal/labels"
 	"o2o/ovs/openflow"
 )
 
@@ -168,7 +168,7 @@ func (c *Core) adopt(r *router, found []openflow.FlowStats) (adopted int) {
 	for _, s := range found {
 		if k, x, ok := readRule(s); ok && r.flows[x.serial] == nil && c.adoptRule(r, k, x) {
 			adopted++
-		} else if !fabric.Owns(s.Cookie) || s.IdleTimeout == 0 { // packets may still need such a rule, and then it ends by itself
+		} else if labels.TagOf(s.Cookie) != labels.Fabric { // which sees to its own
 			r.send(0, openflow.FlowMod{Command: openflow.FlowDeleteStrict, Priority: s.Priority, Match: s.Match})
 		}
 	}

@@ -4,6 +4,7 @@ import (
 	"net/netip"
 	"time"
 
+	"o2o/controller/internal/labels"
 	"o2o/ovs/openflow"
 )
 
@@ -16,13 +17,11 @@ const (
 // A cookie holds all that a later controller needs to adopt the rule, beyond its match and action:
 //
 //	bit 63      keep
-//	bits 59-62  the layout's version, cookieTag
+//	bits 59-62  labels.Steer
 //	bits 53-58  depth
 //	bits 32-52  serial
 //	bits 0-31   gateway
 const (
-	cookieTag               = 0xa
-	tagShift, tagMask       = 59, 0xf
 	depthShift, maxDepth    = 53, 1<<6 - 1
 	serialShift, serialMask = 32, 1<<21 - 1
 )
@@ -68,7 +67,7 @@ func (r rule) action() openflow.Action {
 }
 
 func (r rule) cookie() uint64 {
-	c := cookieTag<<tagShift | uint64(r.depth)<<depthShift | uint64(r.serial)<<serialShift
+	c := uint64(labels.Steer) | uint64(r.depth)<<depthShift | uint64(r.serial)<<serialShift
 	if r.kind == outward {
 		c |= openflow.CookieKeep | uint64(openflow.NeighbourGroup(r.gateway))
 	}
@@ -114,7 +113,7 @@ func askRule() openflow.FlowMod {
 func readRule(s openflow.FlowStats) (Key, rule, bool) {
 	k, ok := keyOf(s.Match)
 	gateway, named := openflow.GroupNeighbour(uint32(s.Cookie))
-	if !ok || !named || s.Cookie&openflow.CookieKeep == 0 || s.Cookie>>tagShift&tagMask != cookieTag ||
+	if !ok || !named || s.Cookie&openflow.CookieKeep == 0 || labels.TagOf(s.Cookie) != labels.Steer ||
 		len(s.Instructions) != 1 || len(s.Instructions[0].Actions) != 1 {
 		return Key{}, rule{}, false
 	}

@@ -7,7 +7,7 @@ import (
 
 	"github.com/sirupsen/logrus"
 
-	"o2o/controller/internal/monitor"
+	"o2o/controller/internal/labels"
 	"o2o/ovs/openflow"
 )
 
@@ -57,7 +57,7 @@ func (c *Core) apply(f *flow, r route, u *update) {
 		c.counters.Repairs++
 	}
 	c.bind(f, r)
-	if c.lastXID++; c.lastXID <= xidTable || c.lastXID >= monitor.XID {
+	if c.lastXID++; c.lastXID <= xidTable || c.lastXID >= labels.XIDCounters {
 		c.lastXID = xidTable + 1
 	}
 	u.xid, f.update, c.updates[c.lastXID] = c.lastXID, u, u

@@ -42,3 +42,17 @@ func TestBadFilesAreNamed(t *testing.T) {
 		}
 	}
 }
+
+func FuzzLoad(f *testing.F) {
+	f.Add(`{"version":1,"data":[1,2]}`)
+	file := File[[]int]{filepath.Join(f.TempDir(), "f.json")}
+	f.Fuzz(func(t *testing.T, text string) {
+		if err := os.WriteFile(file.Path, []byte(text), 0o600); err != nil {
+			t.Fatal(err)
+		}
+		_, err := file.Load()
+		if after, _ := os.ReadFile(file.Path); string(after) != text || err != nil && !strings.Contains(err.Error(), file.Path) {
+			t.Errorf("%q has become %q, with the error %v", text, after, err)
+		}
+	})
+}
