@@ -5,6 +5,7 @@ import (
 	"errors"
 	"net/netip"
 	"slices"
+	"time"
 
 	"o2o/controller/api"
 	"o2o/controller/internal/fabric"
@@ -27,6 +28,8 @@ type flow struct {
 	hops []hop
 	// detoured is set if it is steered round congestion, and so stays although OLSR's way works.
 	detoured bool
+	// It is left to OLSR until then, since a path of the controller's has failed.
+	wary time.Time
 }
 
 type hop struct{ at, next netip.Addr }
@@ -105,6 +108,15 @@ func (f *flow) Detour(metric mesh.Metric) (mesh.Detour, bool) {
 	}}, true
 }
 
+// Diverted reports whether the flow is steered.
+func (f *flow) Diverted() bool { return len(f.hops) > 0 && f.app.flows[f.pair] == f }
+
+// Return leaves the flow to OLSR.
+func (f *flow) Return(until time.Time) {
+	f.wary = until
+	f.review()
+}
+
 // fits reports whether the routers of a path have room for the flow.
 func (f *flow) fits(hops []hop) bool {
 	return !slices.ContainsFunc(hops, func(h hop) bool { return !slices.Contains(f.held, h.at) && !f.app.hasRoom(h.at, 0) })
@@ -139,12 +151,13 @@ func (f *flow) review() {
 	}
 	f.chooseFirst(v)
 	start, end, ok := f.ends(v)
-	if ok {
+	wary := net.Now.Before(f.wary)
+	if ok && !wary {
 		f.plan(v, start, end)
 	} else {
 		f.hops, f.detoured = nil, false
 	}
-	if f.planned = v; f.app.cfg.CountedElsewhere(f.src, f.dst) {
+	if f.planned = v; wary || f.app.cfg.CountedElsewhere(f.src, f.dst) {
 		f.planned = nil // that can end with no change of the view
 	}
 	f.apply(ok)

@@ -85,7 +85,7 @@ func TestChurn(t *testing.T) {
 				t.Errorf("seed %d: %v is lost", seed, x.h)
 			}
 		}
-		s.Wait(45 * time.Second)
+		s.Wait(90 * time.Second) // a repair can give a quiet flow a second idle time
 		expectNothingLeft(s)
 	}
 }

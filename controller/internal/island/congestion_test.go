@@ -125,6 +125,22 @@ func TestADetourEndsWhenItBreaks(t *testing.T) {
 	}
 }
 
+func TestADetourThatFailsUnnoticedIsGivenUp(t *testing.T) {
+	for kind, start := range kinds {
+		s := islandtest.New(t, 1, cabled(diamond()), diamond())
+		a, backwards := start(s, 0, 9*mbit)
+		start(s, 1, 8*mbit)
+		s.Wait(30 * time.Second)
+		expectPath(t, string(kind)+" before", a, oriented(long, backwards))
+		s.Break(2, 4)
+		s.Wait(7 * time.Second)
+		for range 55 {
+			expectPath(t, string(kind)+" after", a, oriented(short, backwards))
+			s.Wait(time.Second)
+		}
+	}
+}
+
 // On any mesh, balancing loses no packet while it changes rules, keeps NAT gateways,
 // overfills no link that had room, and comes to rest.
 func TestBalancingDoesNoHarm(t *testing.T) {

@@ -55,7 +55,7 @@ func New(now time.Time, cfg Config, log logrus.FieldLogger) *Island {
 	i.Monitor = monitor.New(cfg.Monitor, i.Core, log)
 	i.Fabric = fabric.New(now, i.Core, i.Monitor)
 	i.Core.Measure(i.Monitor)
-	i.Quarantine, i.balancer, i.prober = quarantine.New(i.Fabric), balance.New(i.Monitor, log), probe.New(i.Fabric)
+	i.Quarantine, i.balancer, i.prober = quarantine.New(i.Fabric), balance.New(i.Monitor, log), probe.New(i.Fabric, log)
 	i.Add(i.Quarantine)
 	if cfg.Inside {
 		i.Add(inside.New(inside.Config{MaxDetour: cfg.Steer.MaxDetour, NAT: cfg.Steer.NAT, CountedElsewhere: i.Core.CountsReplies}, i.Fabric))

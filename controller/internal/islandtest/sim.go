@@ -107,6 +107,9 @@ func (s *Sim) SetLink(a, b int, up bool) {
 	s.Wait(0)
 }
 
+// Break cuts a link, and nobody notices.
+func (s *Sim) Break(a, b int) { s.cut[[2]int{a, b}], s.cut[[2]int{b, a}] = true, true }
+
 // Tell queues a message from a router.
 func (s *Sim) Tell(n int, xid uint32, m openflow.Message) {
 	if r := s.Routers[n]; r.connected {

@@ -57,7 +57,7 @@ type Gauge struct {
 	// Delay is what a probe found at Probed.
 	Delay  time.Duration
 	Probed time.Time
-	// Detours counts its moves off congested links, of which the last was at Moved.
+	// Detours counts its moves off congested links, and its rest from them runs from Moved.
 	Detours int
 	Moved   time.Time
 

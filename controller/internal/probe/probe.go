@@ -1,4 +1,4 @@
-// Package probe measures the delay of streams. A probe is a packet with the stream's addresses, which
+// Package probe measures the delay of streams, and checks their detours. A probe is a packet with the stream's addresses, which
 // the first hybrid router on its way puts through its table and the last one hands back. Half of each
 // router's round trip to the controller is taken off. Time is an argument, and nothing here is safe for concurrent use.
 package probe
@@ -11,6 +11,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/sirupsen/logrus"
+
 	"o2o/controller/internal/fabric"
 	"o2o/controller/internal/ipv4"
 	"o2o/controller/internal/labels"
@@ -20,15 +22,33 @@ import (
 )
 
 const (
-	// One probe starts in each round. A stream has one every again at most, and none if it is not among the fastest.
-	roundEvery, again, fastest = 500 * time.Millisecond, 10 * time.Second, 20
+	roundEvery = 500 * time.Millisecond
+	// Of the fastest streams, one is probed in each round, and each once in again.
+	fastest, again = 20, 10 * time.Second
+	// Of those on a detour, up to checks are, and each once in checkAgain. After a miss the next follows at once.
+	checks, checkAgain = 4, 3 * time.Second
+	// A detour is given up after maxMisses probes in a row, and not tried again for distrust.
+	maxMisses, distrust = 3, time.Minute
 	// minRate is far above what probes add, so that they keep no stream alive.
 	minRate = 1000
-	// patience is how long a probe may take.
-	patience = 3 * time.Second
-	// ttl is that of a host's packets.
+	// ttl is well above the band that agents take for a loop.
 	ttl = 64
+	// patience is how long a probe may take. One on a detour that takes longer than hurry counts as lost.
+	patience, hurry = 3 * time.Second, time.Second
 )
+
+// A Diverter is a monitor.Stream that may be on a detour. No router reports the death of a link between
+// two legacy routers, and OLSR can take minutes over it, while the stream's usual way works.
+type Diverter interface {
+	Diverted() bool
+	// Return gives the detour up, and takes no other of its own accord until a time.
+	Return(until time.Time)
+}
+
+func diverted(g *monitor.Gauge) bool {
+	d, ok := g.Stream.(Diverter)
+	return ok && d.Diverted()
+}
 
 // Prober sends the probes.
 type Prober struct {
@@ -38,7 +58,8 @@ type Prober struct {
 	fabric *fabric.Fabric
 	round  time.Time
 	serial uint64
-	tried  map[*monitor.Gauge]time.Time
+	log    logrus.FieldLogger
+	tried  map[*monitor.Gauge]record
 	open   map[uint64]*probe
 }
 
@@ -52,9 +73,16 @@ type probe struct {
 	took map[netip.Addr]time.Duration
 }
 
+// A record is what has come of a stream's latest probes.
+type record struct {
+	at     time.Time
+	misses int // in a row
+	open   bool
+}
+
 // New returns a prober.
-func New(f *fabric.Fabric) *Prober {
-	return &Prober{fabric: f, tried: map[*monitor.Gauge]time.Time{}, open: map[uint64]*probe{}}
+func New(f *fabric.Fabric, log logrus.FieldLogger) *Prober {
+	return &Prober{fabric: f, log: log, tried: map[*monitor.Gauge]record{}, open: map[uint64]*probe{}}
 }
 
 // Tick does what is due.
@@ -64,19 +92,44 @@ func (p *Prober) Tick(now time.Time) {
 	}
 	p.round = now
 	for _, serial := range slices.Sorted(maps.Keys(p.open)) {
-		if now.Sub(p.open[serial].began) > patience {
-			p.end(p.open[serial])
+		if x := p.open[serial]; now.Sub(x.began) > patience || now.Sub(x.began) >= hurry && diverted(x.gauge) {
+			p.lose(x)
 		}
 	}
-	maps.DeleteFunc(p.tried, func(_ *monitor.Gauge, at time.Time) bool { return now.Sub(at) >= again })
-	streams := p.fabric.Monitor.Load().Streams
-	for _, c := range streams[:min(len(streams), fastest)] {
-		if _, tried := p.tried[c.Gauge]; tried || c.Gauge.Rate() < minRate || !c.Way.Src.IsValid() {
-			continue
+	maps.DeleteFunc(p.tried, func(_ *monitor.Gauge, r record) bool { return now.Sub(r.at) >= again })
+	measured, checked := false, 0
+	for i, c := range p.fabric.Monitor.Load().Streams {
+		r, tried := p.tried[c.Gauge]
+		switch {
+		case r.open || c.Gauge.Rate() < minRate || !c.Way.Src.IsValid():
+		case diverted(c.Gauge) && checked < checks && (r.misses > 0 || now.Sub(r.at) >= checkAgain):
+			checked++
+			p.try(c.Gauge)
+		case i < fastest && !tried && !measured:
+			measured = p.try(c.Gauge)
 		}
-		if p.tried[c.Gauge] = now; p.start(c.Gauge, c.Gauge.Stream.Way()) {
-			return
-		}
+	}
+}
+
+func (p *Prober) try(g *monitor.Gauge) bool {
+	started := p.start(g, g.Stream.Way())
+	p.tried[g] = record{at: p.round, misses: p.tried[g].misses, open: started}
+	return started
+}
+
+// lose ends a probe that has not come back. That counts against a detour only if both routers' echoes have.
+func (p *Prober) lose(x *probe) {
+	_, back := x.took[netip.Addr{}]
+	if back || len(x.took) < 2 || !diverted(x.gauge) {
+		p.end(x, 0)
+		return
+	}
+	misses := p.tried[x.gauge].misses + 1
+	if p.end(x, misses%maxMisses); misses == maxMisses {
+		way := x.gauge.Stream.Way()
+		p.log.WithFields(logrus.Fields{"source": way.Src, "destination": way.Dst}).Warn("probes do not get through a detour; giving it up")
+		x.gauge.Moved = p.round.Add(distrust)
+		x.gauge.Stream.(Diverter).Return(x.gauge.Moved)
 	}
 }
 
@@ -145,41 +198,12 @@ func (p *Prober) note(x *probe, what netip.Addr) {
 	}
 	if x.took[what] = p.fabric.Now.Sub(x.sent); len(x.took) == 3 {
 		x.gauge.Delay, x.gauge.Probed = max(0, x.took[netip.Addr{}]-(x.took[x.first]+x.took[x.last])/2), p.fabric.Now
-		p.end(x)
+		p.end(x, 0)
 	}
 }
 
-func (p *Prober) end(x *probe) {
+func (p *Prober) end(x *probe, misses int) {
+	p.tried[x.gauge] = record{at: x.began, misses: misses}
 	delete(p.open, x.serial)
 	x.program.Close()
-}
-
-// certain returns, in order, the routers that a packet passes on every branch of a way.
-func certain(steps []mesh.Step) (nodes []mesh.Node) {
-	if len(steps) == 0 {
-		return nil
-	}
-	next := map[mesh.Node][]mesh.Node{}
-	for _, s := range steps {
-		next[s.From] = append(next[s.From], s.To)
-	}
-	start := steps[0].From
-	// escapes reports whether a packet can get to an end without passing a router.
-	var escapes func(from, avoided mesh.Node, seen map[mesh.Node]bool) bool
-	escapes = func(from, avoided mesh.Node, seen map[mesh.Node]bool) bool {
-		if from == avoided || seen[from] {
-			return false
-		}
-		seen[from] = true
-		return len(next[from]) == 0 || slices.ContainsFunc(next[from], func(n mesh.Node) bool { return escapes(n, avoided, seen) })
-	}
-	for n, left := start, len(steps); left >= 0; n, left = next[n][0], left-1 {
-		if !slices.Contains(nodes, n) && !escapes(start, n, map[mesh.Node]bool{}) {
-			nodes = append(nodes, n)
-		}
-		if len(next[n]) == 0 {
-			break
-		}
-	}
-	return nodes
 }

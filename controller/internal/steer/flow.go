@@ -38,6 +38,8 @@ type flow struct {
 	welcome      []netip.Addr // routers that paths no longer avoid, until its next review
 
 	out, back *monitor.Gauge
+	// These say which directions are steered round congestion.
+	outDetoured, backDetoured bool
 }
 
 // all yields a list's flows in order. The loop may remove the current one.

@@ -3,6 +3,7 @@ package steer
 import (
 	"net/netip"
 	"slices"
+	"time"
 
 	"o2o/controller/api"
 	"o2o/controller/internal/mesh"
@@ -125,5 +126,17 @@ func (l leg) Detour(metric mesh.Metric) (mesh.Detour, bool) {
 	if way.Cost > direct.Cost+c.cfg.MaxDetour || v.Burden(way) > v.Burden(direct) {
 		return mesh.Detour{}, false
 	}
-	return mesh.Detour{Steps: append(approach, way.Steps...), Take: func() { c.apply(f, r, &update{detour: true}) }}, true
+	return mesh.Detour{Steps: append(approach, way.Steps...), Take: func() {
+		f.outDetoured, f.backDetoured = f.outDetoured || l.forward, f.backDetoured || !l.forward
+		c.apply(f, r, &update{detour: true})
+	}}, true
 }
+
+// Diverted reports whether the leg is steered round congestion.
+func (l leg) Diverted() bool {
+	f := l.flow
+	return f.active && f.update == nil && len(f.entries) > 0 && (l.forward && f.outDetoured || !l.forward && f.backDetoured)
+}
+
+// Return puts the flow back on its best path.
+func (l leg) Return(time.Time) { l.core.apply(l.flow, l.core.repair(l.flow), &update{}) }
