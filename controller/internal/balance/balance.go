@@ -25,10 +25,10 @@ const (
 	// rest is how long a stream stays after its first move. It doubles with each, up to maxRest.
 	rest, maxRest = 10 * time.Second, 10 * time.Minute
 
-	roundEvery = 500 * time.Millisecond
+	roundEvery = 200 * time.Millisecond
 	retryAfter = 2 * time.Second
 	// maxSearches bounds the streams that one round looks for a way for, and maxTries the ways for each.
-	maxSearches, maxTries = 16, 4
+	maxSearches, maxTries = 8, 4
 )
 
 // A Movable is a monitor.Stream that can take another way.
@@ -84,6 +84,7 @@ func (b *Balancer) Tick(now time.Time) {
 		b.tried[c.Gauge] = now
 		if d, ok := search(load, c, stream); ok {
 			load.Move(c, d.Steps)
+			b.watch(load.Used()) // or the next round could see the old way still, and move a second stream off it
 			d.Take()
 			c.Gauge.Detours, c.Gauge.Moved, b.Moves = c.Gauge.Detours+1, now, b.Moves+1
 			b.log.WithFields(logrus.Fields{"source": c.Way.Src, "destination": c.Way.Dst, "kbit/s": int(c.Rate / 1000)}).

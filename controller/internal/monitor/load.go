@@ -10,9 +10,9 @@ import (
 )
 
 const (
-	// loadLasts is how long a Load is used before the rates are added up again.
-	loadLasts = 500 * time.Millisecond
-	// maxStreams keeps that to some tens of milliseconds. The slowest streams are left out.
+	// A Load is used for loadLasts, and for perStream longer for each of its streams, before the rates are added up again.
+	loadLasts, perStream = 100 * time.Millisecond, 250 * time.Microsecond
+	// maxStreams keeps the adding to some tens of milliseconds. The slowest streams are left out.
 	maxStreams = 2000
 )
 
@@ -46,7 +46,7 @@ type Carried struct {
 // Load returns the current load.
 func (m *Monitor) Load() *Load {
 	v := m.net.View()
-	if m.load != nil && m.load.view == v && m.now.Sub(m.load.made) < loadLasts {
+	if m.load != nil && m.load.view == v && m.now.Sub(m.load.made) < loadLasts+time.Duration(len(m.load.Streams))*perStream {
 		return m.load
 	}
 	l := &Load{
