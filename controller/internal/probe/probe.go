@@ -1,6 +1,7 @@
-// Package probe measures the delay of streams, and checks their detours. A probe is a packet with the stream's addresses, which
-// the first hybrid router on its way puts through its table and the last one hands back. Half of each
-// router's round trip to the controller is taken off. Time is an argument, and nothing here is safe for concurrent use.
+// Package probe measures the delay of streams, and checks their detours. A probe is a packet with the
+// stream's addresses, which the first hybrid router on its way puts through its table and the last one
+// hands back. Half of each router's round trip to the controller is taken off. Time is an argument, and
+// nothing here is safe for concurrent use.
 package probe
 
 import (
