@@ -107,6 +107,23 @@ func TestKilledLabLeavesNothing(t *testing.T) {
 	})
 }
 
+func TestACommandEndsWithItsExec(t *testing.T) {
+	keep(t)
+	cmd := exec.CommandContext(t.Context(), labtest.Binary("o2o-lab"), "exec", "a", "sleep", "600")
+	labtest.Must(t, cmd.Start())
+	for _, running := range []bool{true, false} {
+		labtest.Eventually(t, fmt.Sprint("the command to be running: ", running), func() error {
+			if now := footprint(t); strings.Contains(now, "bin/sleep") != running {
+				return errors.New(now)
+			}
+			return nil
+		})
+		_ = cmd.Process.Kill() // the second time, it has ended
+	}
+	_ = cmd.Wait() // it was killed
+	expect(t, "down", 0, "")
+}
+
 func TestUsage(t *testing.T) {
 	expect(t, "--version", 0, "o2o-lab version")
 	expect(t, "run --help", 0, "demo")

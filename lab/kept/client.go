@@ -123,7 +123,8 @@ func (c *Client) Exec(node string, command []string) error {
 	if _, hidden := os.Stat(sandbox.Path(c.pid, dir)); err != nil || hidden != nil {
 		dir = "/"
 	}
-	enter := []string{"nsenter", "--target", strconv.Itoa(c.pid), "--mount", "--pid", "--net", "env", "-C", dir}
+	// nsenter forks, and passes no signal on. So its end has to end the command.
+	enter := []string{"nsenter", "--target", strconv.Itoa(c.pid), "--mount", "--pid", "--net", "setpriv", "--pdeathsig", "TERM", "env", "-C", dir}
 	return syscall.Exec(nsenter, slices.Concat(enter, rep.Argv, command), os.Environ())
 }
 
