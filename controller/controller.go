@@ -78,7 +78,7 @@ func Listen(ctx context.Context, cfg Config, version string, log logrus.FieldLog
 		seats:    make(chan struct{}, maxSessions), complaints: rate.Sometimes{First: 10, Interval: 10 * time.Second},
 	}
 	c.routes = api.ObserverRoutes(source{c})
-	err := errors.Join(c.loadSecrets(), c.addPage(), c.addWarden(), c.addRequestService(), c.addPolicyService())
+	err := c.loadSecrets()
 	if err != nil {
 		return nil, err
 	}
@@ -88,7 +88,8 @@ func Listen(ctx context.Context, cfg Config, version string, log logrus.FieldLog
 	if c.api, err = new(net.ListenConfig).Listen(ctx, "tcp", cfg.HTTP); err != nil {
 		return nil, errors.Join(fmt.Errorf("HTTP API: %w", err), c.openflow.Close())
 	}
-	if err := c.restore(); err != nil {
+	// With the sockets comes the right to the files: a second controller stops before it reads them.
+	if err := errors.Join(c.addPage(), c.addWarden(), c.addRequestService(), c.addPolicyService(), c.restore()); err != nil {
 		return nil, errors.Join(err, c.openflow.Close(), c.api.Close())
 	}
 	return c, nil

@@ -189,7 +189,7 @@ func (s Spec) checkAddresses() error {
 		case n.Masked() != n.Prefix:
 			return fmt.Errorf("%s has bits set past its length; give %s or %s", n, n.Masked(), addr)
 		case addr.IsMulticast():
-			return fmt.Errorf("%s is IP multicast, which passes the routers' rules by; list the receivers, and send to the first", n)
+			return fmt.Errorf("%s is IP multicast, which bypasses the routers' rules; list the receivers, and send to the first", n)
 		case n.Bits() > 0 && !addr.IsGlobalUnicast():
 			return fmt.Errorf("%s is not an address that routers forward", n)
 		}

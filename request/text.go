@@ -77,7 +77,7 @@ func (r Request) state() string {
 
 func (r Request) until() string {
 	if r.Duration == 0 {
-		return "removed"
+		return "further notice"
 	}
 	return r.End().UTC().Format(time.RFC3339)
 }

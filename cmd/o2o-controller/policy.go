@@ -87,5 +87,8 @@ func listRoutes(c *cli.Context) error {
 	if err != nil {
 		return err
 	}
+	if p.File == "" {
+		fmt.Fprint(c.App.ErrWriter, p.Text())
+	}
 	return show(c, p.Routes, p.Routes.Text(c.Bool("uci")))
 }

@@ -92,7 +92,7 @@ func (p PolicyPlan) Text(uci bool) string {
 	}
 	_ = w.Flush() // a strings.Builder does not fail
 	if len(p.Routes) > 0 {
-		b.WriteString("\n" + p.Routes.Text(uci))
+		b.WriteString("\nThese static routes would change. If they are not pushed, run this once the file is in place.\n" + p.Routes.Text(uci))
 	}
 	return b.String()
 }

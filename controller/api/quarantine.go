@@ -1,6 +1,7 @@
 package api
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"net/http"
@@ -57,13 +58,13 @@ func (c Client) Release(ctx context.Context, node netip.Addr) (Quarantine, error
 
 // Text returns the quarantine for a person to read.
 func (q Quarantine) Text() string {
-	text := fmt.Sprintf("%s is in quarantine since %s", q.Node, q.Since.Format(time.DateTime))
+	text := fmt.Sprintf("%s is in quarantine since %s", q.Node, q.Since.UTC().Format(time.RFC3339))
 	if q.Reason != "" {
 		text += fmt.Sprintf(": %q", q.Reason)
 	}
-	text += fmt.Sprintf("\n  Neighbours that drop its data traffic: %v\n", q.Guards)
+	text += fmt.Sprintf("\n  Neighbours that drop its data traffic: %s\n", cmp.Or(joined(q.Guards, ", "), "none"))
 	if len(q.Unguarded) > 0 {
-		text += fmt.Sprintf("  Neighbours that still forward it (legacy, in emergency mode or out of rules): %v\n", q.Unguarded)
+		text += fmt.Sprintf("  Neighbours that still forward it (legacy, in emergency mode or out of rules): %s\n", joined(q.Unguarded, ", "))
 	}
 	return text
 }

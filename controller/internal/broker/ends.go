@@ -53,7 +53,7 @@ func (b *Broker) locate(s request.Spec) (e ends, err error) {
 	}
 	for _, n := range append([]request.Network{s.Source}, s.Receivers...) {
 		if n.IsSingleIP() && b.cfg.IsController(n.Addr()) {
-			return e, fmt.Errorf("%s is the controller's address, whose traffic passes the routers' rules by", n)
+			return e, fmt.Errorf("%s is the controller's address, whose traffic bypasses the routers' rules", n)
 		}
 	}
 	if e.source, err = ways.Owner(v.Map, s.Source.Prefix); err != nil {
@@ -75,7 +75,7 @@ func (b *Broker) locate(s request.Spec) (e ends, err error) {
 
 func receiver(v *mesh.View, r request.Network, several bool) (mesh.Node, error) {
 	if r.IsSingleIP() && v.Node(r.Addr()) != mesh.None {
-		return mesh.None, fmt.Errorf("%s is a router's mesh address, and packets for those pass all rules by; name an address on its LAN", r)
+		return mesh.None, fmt.Errorf("%s is a router's mesh address, and packets for those bypass all rules; name an address on its LAN", r)
 	}
 	at, err := ways.Owner(v.Map, r.Prefix)
 	if err == nil && at == mesh.None && several {

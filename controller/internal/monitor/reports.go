@@ -38,7 +38,7 @@ type report struct {
 type radioRate struct {
 	rx, tx float64
 	// The streams that the controller knows explain a part of those rates: at most their peak from
-	// the report before until this one has settled. The rest is traffic that passes its rules by.
+	// the report before until this one has settled. The rest is traffic that bypasses its rules.
 	peak, nextPeak, unseen float64
 }
 
