@@ -24,8 +24,9 @@ func playUntimed(t *testing.T, play func(*trial) error, timed ...string) Report 
 	return r
 }
 
+// The mean rate of a bursty link needs several bursts: over three, the phase of the polls alone can put it 14% off.
 func TestMonitoring(t *testing.T) {
-	playUntimed(t, monitoring(7*time.Second, 3*burstPeriod), "reading")
+	playUntimed(t, monitoring(8*time.Second, 8*burstPeriod), "reading")
 }
 
 func TestCongestion(t *testing.T) {
