@@ -12,7 +12,7 @@ SOURCE_DATE_EPOCH ?= $(shell git log -1 --format=%ct 2>/dev/null || echo 0)
 COMMANDS := $(notdir $(wildcard cmd/*))
 PAGE     := controller/internal/page
 # Those with timed checks, which the tests leave out.
-SCENARIOS := gateway-balancing gateway-fault controller-fault monitoring congestion priorities multicast battery quarantine policy-paths
+SCENARIOS := demo partition gateway-balancing gateway-fault controller-fault monitoring congestion priorities multicast battery quarantine policy-paths
 
 # Node.js often comes from elsewhere than Debian.
 NPM_PACKAGE   := $(if $(shell command -v npm),,npm)

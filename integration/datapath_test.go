@@ -129,7 +129,7 @@ func TestKernelForwardsAfterAnOVSRestartWithNoAgent(t *testing.T) {
 		t.Helper()
 		forgetCachedFlows(t, b)
 		labtest.Must(t, l.Node("pc").WaitReach(l.Node("server").Addr(), labtest.Patience))
-		waitTransitInKernel(t, l, b, labtest.Patience)
+		waitTransitInKernel(t, l, b)
 	}
 	labtest.Must(t, errors.Join(b.Agent.Kill(), b.Switch.Kill(), b.DB.Kill(), b.StartOVS()))
 	forwards()

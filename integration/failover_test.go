@@ -6,6 +6,7 @@ import (
 	"maps"
 	"net/netip"
 	"os/exec"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -100,9 +101,9 @@ func TestNoPingLostWhileWaitingForAFrozenController(t *testing.T) {
 }
 
 // waitTransitInKernel waits until the kernel of via forwards every packet between pc and server.
-func waitTransitInKernel(t *testing.T, l *lab.Lab, via *lab.Node, timeout time.Duration) {
+func waitTransitInKernel(t *testing.T, l *lab.Lab, via *lab.Node) {
 	t.Helper()
-	labtest.Must(t, lab.Until(timeout, "the kernel of "+via.Name+" to forward", func() error {
+	labtest.Must(t, lab.Until(labtest.Patience, "the kernel of "+via.Name+" to forward", func() error {
 		forwarded, err := pingThrough(l, via, 10)
 		if err == nil && forwarded < 20 {
 			return fmt.Errorf("it forwarded %d of 20 packets", forwarded)
@@ -127,7 +128,7 @@ func TestNoPingLostWhenTheAgentGoes(t *testing.T) {
 			b := l.Node("b")
 			underPing(t, l, func(flow func()) {
 				labtest.Must(t, c.leave(b.Agent))
-				waitTransitInKernel(t, l, b, 15*time.Second)
+				waitTransitInKernel(t, l, b)
 				flow()
 				labtest.Must(t, c.comeBack(b.Agent))
 				waitAllInMode(t, l, lab.SDN)
@@ -171,19 +172,22 @@ func TestAfterTheLeaseTheNodeFollowsTheKernel(t *testing.T) {
 			labtest.Must(t, b.SetRoute(netip.MustParsePrefix("192.168.3.0/24"), detour.Addr(), 0))
 			labtest.Must(t, c.SetRoute(netip.MustParsePrefix("192.168.1.0/24"), detour.Addr(), 0))
 			labtest.Must(t, l.Node("pc").WaitReach(l.Node("server").Addr(), labtest.Patience))
-			waitTransitInKernel(t, l, b, labtest.Patience)
-			waitTransitInKernel(t, l, detour, labtest.Patience)
+			waitTransitInKernel(t, l, b)
+			waitTransitInKernel(t, l, detour)
 		})
 	}
 }
 
+// How soon the modes change, the checks in seconds, is left to the benchmarks.
 func TestDemoScenario(t *testing.T) {
 	var progress strings.Builder
 	cmd := exec.CommandContext(t.Context(), labtest.Binary("o2o-lab"), "run", "demo", "--json")
 	cmd.Stderr = &progress
 	out, runErr := cmd.Output()
 	var report scenario.Report
-	if err := json.Unmarshal(out, &report); err != nil || runErr != nil || !report.Passed {
-		t.Errorf("exit: %v; JSON: %v\n%s\n%s", runErr, err, progress.String(), report)
+	err := json.Unmarshal(out, &report)
+	failed := slices.ContainsFunc(report.Checks, func(c scenario.Check) bool { return !c.OK && c.Unit != "s" })
+	if err != nil || failed || report.Error != "" || len(report.Checks) == 0 || report.Passed != (runErr == nil) {
+		t.Errorf("exit: %v; JSON: %v; %s\n%s\n%s", runErr, err, report.Error, report, &progress)
 	}
 }

@@ -19,6 +19,8 @@ type Fault struct {
 	Victim lab.Kind
 	// Prepare, if not nil, comes before Trigger. Recovery can begin with Trigger, and is timed from its start.
 	Prepare, Trigger Step
+	// Lengthy says that Prepare takes the lab seconds on a busy machine, during which the router forwards.
+	Lengthy bool
 	// Undo is nil unless the fault lasts until then.
 	Undo Step
 	// EndsAgent says that the agent's process ends, so that the kernel is left to forward.
@@ -35,7 +37,7 @@ func Recoveries() []Fault {
 		{Name: "radio recreated", Victim: lab.Hybrid, Trigger: recreateRadio(slices.Clone)},
 		{Name: "radio recreated, new MAC", Victim: lab.Hybrid, Trigger: recreateRadio(nextMAC)},
 		{Name: "neighbour's MAC changed", Victim: lab.Legacy, Trigger: changeMAC},
-		{Name: "netlink overflow", Victim: lab.Hybrid, Prepare: loseEvents, Trigger: thawAgent},
+		{Name: "netlink overflow", Victim: lab.Hybrid, Prepare: loseEvents, Lengthy: true, Trigger: thawAgent},
 		{
 			Name: "agent gone, OVS restarted", Victim: lab.Hybrid, EndsAgent: true,
 			Prepare: steps(killAgent, killDatabase, killSwitch), Trigger: (*lab.Node).StartOVS, Undo: startAgent,

@@ -66,18 +66,18 @@ func (s Scenario) Seeded(seed uint64, faults int) (Scenario, error) {
 	if faults < 1 || faults > maxFaults {
 		return s, fmt.Errorf("the number of faults must be from 1 to %d, not %d", maxFaults, faults)
 	}
-	s.play = chaos(seed, faults)
+	s.play = chaos(seed, faults, connectedWithin)
 	return s, nil
 }
 
-func chaos(seed uint64, faults int) func(*trial) error {
+func chaos(seed uint64, faults int, within time.Duration) func(*trial) error {
 	return func(t *trial) error {
 		rng := rand.New(rand.NewPCG(seed, 0))
 		m := newChaosMesh(rng, 6, 5)
 		rounds := m.plan(rng, faults)
 		t.say("Seed %d: %d faults in %d rounds, on %d routers with %d links. The controllers are on %s and %s.",
 			seed, faults, len(rounds), m.routers, len(m.Links), m.Nodes[m.controllers[0]].Name, m.Nodes[m.controllers[1]].Name)
-		return (&storm{t: t, mesh: m, within: connectedWithin}).play(rounds)
+		return (&storm{t: t, mesh: m, within: within}).play(rounds)
 	}
 }
 
@@ -152,6 +152,9 @@ func (s *storm) round(blows []blow) error {
 	left := slices.DeleteFunc(slices.Clone(s.mesh.Links), func(l lab.Link) bool {
 		return slices.ContainsFunc(blows, func(b blow) bool { return b.cuts == l })
 	})
+	if err := s.together(blows, func(b blow) func(*storm) error { return b.prepare }); err != nil {
+		return err
+	}
 	defer s.keepBusy(all)()
 
 	struck := time.Now()

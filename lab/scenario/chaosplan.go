@@ -81,7 +81,8 @@ type blow struct {
 	kind, place string
 	routers     []string // that it strikes
 	cuts        lab.Link // if it does
-	do, undo    func(*storm) error
+	// prepare is the lab's own work, which comes before the round and its clock.
+	prepare, do, undo func(*storm) error
 }
 
 func (b blow) String() string { return b.kind + " (" + b.place + ")" }
@@ -117,6 +118,10 @@ func (m chaosMesh) onRouters(f fault.Fault) (blows []blow) {
 			continue
 		}
 		b := blow{kind: f.Name, place: n.Name, routers: []string{n.Name}, do: func(s *storm) error { return f.Strike(s.Nodes[i]) }}
+		if f.Lengthy {
+			b.prepare = func(s *storm) error { return f.Prepare(s.Nodes[i]) }
+			b.do = func(s *storm) error { return f.Trigger(s.Nodes[i]) }
+		}
 		if f.Undo != nil {
 			b.undo = func(s *storm) error { return f.Undo(s.Nodes[i]) }
 		}

@@ -19,9 +19,16 @@ func playUntimed(t *testing.T, play func(*trial) error, timed ...string) Report 
 	if r.Error != "" || len(r.Checks) == 0 || slices.ContainsFunc(r.Checks, func(c Check) bool {
 		return !c.OK && !slices.ContainsFunc(timed, func(name string) bool { return strings.HasSuffix(c.Name, name) })
 	}) {
-		t.Errorf("%s\n%s\n%s", &progress, r, r.Error)
+		t.Errorf("%s\n%s\n%s", r.Error, r, &progress) // the verdict first, as the logs in progress run to pages
 	}
 	return r
+}
+
+func TestPartition(t *testing.T) { playUntimed(t, partition, "after having the route") }
+
+// A loop that lasts still fails this, as its pair is never connected.
+func TestChaos(t *testing.T) {
+	playUntimed(t, chaos(ChaosSeed, atOnce, labtest.Patience), "after a change")
 }
 
 // The mean rate of a bursty link needs several bursts: over three, the phase of the polls alone can put it 14% off.
