@@ -4,6 +4,7 @@ import (
 	"net/netip"
 	"slices"
 
+	"o2o/internal/ipproto"
 	"o2o/olsr"
 	of "o2o/ovs/openflow"
 )
@@ -37,8 +38,6 @@ const (
 	priorityLoop    = 400 // in steer
 	priorityNarrow  = 200 // in steer and next hop: the way out has a smaller MTU
 )
-
-const olsrPort = 698
 
 // Plan returns the rules for s, apart from the lease and the controller's.
 func Plan(s Snapshot) Rules {
@@ -88,11 +87,10 @@ func (s Snapshot) classify() []of.FlowMod {
 
 // control lists the traffic that no controller may touch.
 func (s Snapshot) control() (rules []of.FlowMod) {
-	const udp = 17
 	add := func(fields ...of.Field) {
 		rules = append(rules, rule(tableClassify, priorityControl, append(of.Match{isIPv4}, fields...), of.Goto(tableRoute)))
 	}
-	add(of.FieldIPProto.Is(udp), of.FieldUDPDst.Is(olsrPort))
+	add(of.FieldIPProto.Is(uint64(ipproto.UDP)), of.FieldUDPDst.Is(ipproto.OLSRPort))
 	for _, p := range s.ControlSubnets {
 		if p.Bits() == 0 {
 			add()

@@ -148,7 +148,6 @@ func (n Network) MarshalText() ([]byte, error) { return []byte(n.String()), nil 
 const (
 	maxReceivers = 16
 	maxSeconds   = 366 * 24 * 60 * 60
-	olsrPort     = 698
 )
 
 // Check finds what is wrong with a Spec in any mesh.
@@ -161,8 +160,8 @@ func (s Spec) Check() error {
 		return errors.New("a port needs the protocol tcp or udp")
 	case len(s.Receivers) > 1 && s.Protocol != ipproto.UDP:
 		return errors.New("several receivers need the protocol udp")
-	case s.Protocol == ipproto.UDP && s.DestinationPort == olsrPort:
-		return fmt.Errorf("UDP port %d is OLSR's, which no rule may touch", olsrPort)
+	case s.Protocol == ipproto.UDP && s.DestinationPort == ipproto.OLSRPort:
+		return fmt.Errorf("UDP port %d is OLSR's, which no rule may touch", ipproto.OLSRPort)
 	case s.Kind != "" && s.Kind.Priority() == 0:
 		return fmt.Errorf("kind %.40q must be realtime, streaming, ordinary or bulk", s.Kind)
 	case s.Rate.Check() != nil:

@@ -2,10 +2,12 @@ package relay
 
 import (
 	"maps"
+	"net/netip"
 	"time"
 
 	"golang.org/x/time/rate"
 
+	"o2o/internal/ipv4"
 	of "o2o/ovs/openflow"
 )
 
@@ -26,22 +28,15 @@ type sampler struct {
 }
 
 // An addressPair is an IPv4 source and destination. All other frames share the zero value.
-type addressPair [8]byte
-
-func pairOf(frame []byte) (pair addressPair) {
-	const ethType, source = 12, 26
-	if len(frame) >= source+len(pair) && int(frame[ethType])<<8|int(frame[ethType+1]) == of.EthTypeIPv4 {
-		pair = addressPair(frame[source:])
-	}
-	return pair
-}
+type addressPair struct{ src, dst netip.Addr }
 
 // take returns the headers of a frame that is to be sent, and else nil.
 func (s *sampler) take(frame []byte, now time.Time) []byte {
 	if s.sent == nil {
 		s.sent, s.pace = map[addressPair]time.Time{}, rate.NewLimiter(sampleRate, sampleRate)
 	}
-	pair := pairOf(frame)
+	var pair addressPair
+	pair.src, pair.dst, _ = ipv4.Addresses(frame)
 	if now.Sub(s.sent[pair]) < sampleEvery || !s.pace.AllowN(now, 1) {
 		return nil
 	}

@@ -1,4 +1,4 @@
-// Package ipproto reads and writes the names of IP protocols.
+// Package ipproto has the numbers of IP protocols, and reads and writes their names.
 package ipproto
 
 import (
@@ -16,6 +16,9 @@ const (
 	TCP  Number = 6
 	UDP  Number = 17
 )
+
+// OLSRPort is the UDP port of RFC 3626.
+const OLSRPort = 698
 
 var names = map[Number]string{0: "any", ICMP: "icmp", TCP: "tcp", UDP: "udp"}
 

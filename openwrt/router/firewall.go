@@ -7,10 +7,9 @@ import (
 	"strconv"
 	"strings"
 
+	"o2o/internal/ipproto"
 	"o2o/openwrt/uci"
 )
-
-const olsrPort = 698
 
 // firewall returns the sections of a type that are in force for IPv4.
 func (c Config) firewall(sectionType string) uci.File {
@@ -155,7 +154,7 @@ func hasOLSRPort(items []string) bool {
 		first, last, _ := strings.Cut(strings.ReplaceAll(ports, ":", "-"), "-")
 		low, _ := strconv.Atoi(first)
 		high, _ := strconv.Atoi(cmp.Or(last, first))
-		inside := low <= olsrPort && olsrPort <= high
+		inside := low <= ipproto.OLSRPort && ipproto.OLSRPort <= high
 		if negated && inside {
 			return false
 		}

@@ -14,6 +14,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"o2o/internal/safefile"
 	"o2o/openwrt/router"
 	"o2o/openwrt/uci"
 )
@@ -95,14 +96,14 @@ func (s Setup) writePending(r record) error {
 	if err := os.MkdirAll(s.path(stateDir), 0o755); err != nil {
 		return err
 	}
-	return errors.Join(writeFile(s.path(pendingFile), data), syncDir(s.path("etc")))
+	return errors.Join(writeFile(s.path(pendingFile), data), safefile.SyncFolder(s.path("etc")))
 }
 
 func (s Setup) rename(from, to string) error {
 	if err := os.Rename(s.path(from), s.path(to)); err != nil {
 		return err
 	}
-	return syncDir(s.path(stateDir))
+	return safefile.SyncFolder(s.path(stateDir))
 }
 
 // edited returns the text of a UCI file with the changes made.
@@ -130,36 +131,16 @@ func (s Setup) edit(names []string, changes []uci.Change) error {
 	return errors.Join(errs...)
 }
 
-// writeFile leaves the old content or the new, whenever the power fails. It keeps the file's mode.
+// writeFile replaces a file, or the one that it links to, and keeps its mode.
 func writeFile(path string, data []byte) error {
 	target, _ := filepath.EvalSymlinks(path)
 	path = cmp.Or(target, path)
-	f, err := os.CreateTemp(filepath.Dir(path), ".o2o-")
-	if err != nil {
-		return err
+	mode := fs.FileMode(0o600)
+	if old, err := os.Stat(path); err == nil {
+		mode = old.Mode().Perm()
 	}
-	defer os.Remove(f.Name())
-	_, err = f.Write(data)
-	if old, statErr := os.Stat(path); statErr == nil {
-		err = errors.Join(err, f.Chmod(old.Mode().Perm()))
-	}
-	if err := errors.Join(err, f.Sync(), f.Close()); err != nil {
+	if err := safefile.Write(path, data, mode); err != nil {
 		return fmt.Errorf("write %s: %w", path, err)
-	}
-	if err := os.Rename(f.Name(), path); err != nil {
-		return err
-	}
-	return syncDir(filepath.Dir(path))
-}
-
-func syncDir(path string) error {
-	dir, err := os.Open(path)
-	if err != nil {
-		return err
-	}
-	defer dir.Close()
-	if err := dir.Sync(); err != nil && !errors.Is(err, unix.EINVAL) { // not every file system can
-		return err
 	}
 	return nil
 }

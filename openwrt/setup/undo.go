@@ -11,6 +11,7 @@ import (
 	"strings"
 
 	"o2o/agent/config"
+	"o2o/internal/safefile"
 	"o2o/openwrt/router"
 	"o2o/openwrt/uci"
 	"o2o/ovs"
@@ -152,7 +153,7 @@ func (s Setup) restore(ctx context.Context, r record, booting bool) error {
 	if err := errors.Join(errs...); err != nil {
 		return fmt.Errorf("%w\nmend that, then run \"o2o setup --undo\" again", err)
 	}
-	if err := errors.Join(os.Remove(s.path(pendingFile)), syncDir(s.path(stateDir))); err != nil {
+	if err := errors.Join(os.Remove(s.path(pendingFile)), safefile.SyncFolder(s.path(stateDir))); err != nil {
 		return err
 	}
 	s.Say("This is a plain OLSR router again.")

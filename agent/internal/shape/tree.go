@@ -7,6 +7,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"o2o/internal/ipproto"
 	of "o2o/ovs/openflow"
 )
 
@@ -37,8 +38,8 @@ const (
 	minQueue, maxQueue = 10, 1000
 	controlQueue       = 128
 
-	ethernetHeader                    = 14
-	olsrPort, babelPort, openFlowPort = 698, 6696, 6653
+	ethernetHeader          = 14
+	babelPort, openFlowPort = 6696, 6653
 )
 
 // A tree is all that is installed on one radio.
@@ -137,7 +138,7 @@ func (w Wanted) controlFilters() []filter {
 		{unix.ETH_P_IPV6, []key{next(unix.IPPROTO_ICMPV6), unforwarded}, classLink}, // neighbour discovery
 		{unix.ETH_P_IPV6, []key{linkLocal, next(ospf)}, classLink},
 		{unix.ETH_P_IPV6, []key{linkLocal, next(unix.IPPROTO_UDP), {ports6, babelPort, 0xffff}}, classLink},
-		{unix.ETH_P_IP, transport(unix.IPPROTO_UDP, to(olsrPort), toGroup), classLink},
+		{unix.ETH_P_IP, transport(unix.IPPROTO_UDP, to(ipproto.OLSRPort), toGroup), classLink},
 		{unix.ETH_P_IP, []key{dscpIs(cs6), toGroup}, classLink}, // OSPF, RIP
 	}
 	for _, c := range w.Controllers {

@@ -77,7 +77,7 @@ func (b *Balancer) Tick(now time.Time) {
 	searches := 0
 	for _, c := range load.Streams {
 		stream, movable := c.Gauge.Stream.(Movable)
-		if searches == maxSearches || !movable || !b.wantsOut(c, load.Used()) {
+		if searches == maxSearches || !movable || !b.wantsOut(c) {
 			continue
 		}
 		searches++
@@ -103,12 +103,12 @@ func (b *Balancer) watch(used monitor.Use) {
 }
 
 // wantsOut reports whether a stream matters to a congested medium, and has rested.
-func (b *Balancer) wantsOut(c *monitor.Carried, used monitor.Use) bool {
+func (b *Balancer) wantsOut(c *monitor.Carried) bool {
 	if _, tried := b.tried[c.Gauge]; tried || b.now.Sub(c.Gauge.Moved) < min(rest<<min(c.Gauge.Detours, 16)/2, maxRest) {
 		return false
 	}
 	for m, part := range c.Use {
-		if part >= negligible && used[m] >= full && b.congested(m) {
+		if part >= negligible && b.congested(m) {
 			return true
 		}
 	}

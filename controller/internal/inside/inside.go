@@ -11,6 +11,7 @@ import (
 
 	"o2o/controller/internal/fabric"
 	"o2o/controller/internal/mesh"
+	"o2o/internal/ipv4"
 	"o2o/ovs/openflow"
 )
 
@@ -116,15 +117,15 @@ func (a *App) unwatch(router netip.Addr) {
 }
 
 func (a *App) sample(at netip.Addr, m openflow.PacketIn) {
-	const addresses = 26 // their offset in a frame
-	if len(m.Data) < addresses+8 {
+	src, dst, ok := ipv4.Addresses(m.Data)
+	if !ok {
 		return
 	}
 	if !a.hasRoom(at, 0) {
 		a.unwatch(at) // or each packet of such a flow would go on costing the router a copy
 		return
 	}
-	key := pair{netip.AddrFrom4([4]byte(m.Data[addresses:])), netip.AddrFrom4([4]byte(m.Data[addresses+4:]))}
+	key := pair{src, dst}
 	f := a.flows[key]
 	if f == nil {
 		f = &flow{pair: key, app: a}

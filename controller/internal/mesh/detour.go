@@ -44,4 +44,4 @@ func (v *View) Burden(o Outcome) (frail int) {
 func (v *View) Price(o Outcome) float64 { return o.Cost + FrailETX*float64(v.Burden(o)) }
 
 // Way traces a packet from a router with a sure way, once the tree's rules are in place.
-func (t *Tree) Way(from Node) Outcome { return t.view.Trace(t.routes, from, t.Rule) }
+func (t *Tree) Way(from Node) Outcome { return t.view.Trace(t.routes, from, t.rule) }

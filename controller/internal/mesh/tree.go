@@ -169,8 +169,8 @@ func (t *Tree) Cost(n Node) (float64, bool) { return t.cost[n], !math.IsInf(t.co
 // Next returns the routers that n may send packets to: one, unless it is left to OLSR.
 func (t *Tree) Next(n Node) []Node { return t.next[n] }
 
-// Rule returns how n treats the packets once the tree's rules are in place, for Trace.
-func (t *Tree) Rule(n Node) Rule {
+// rule returns how n treats the packets once the tree's rules are in place, for Trace.
+func (t *Tree) rule(n Node) Rule {
 	if !t.view.steerable[n] || len(t.next[n]) == 0 {
 		return Rule{}
 	}

@@ -2,11 +2,11 @@ package monitor
 
 import (
 	"cmp"
-	"math/bits"
 	"net/netip"
 	"slices"
 
 	"o2o/controller/internal/mesh"
+	"o2o/internal/ipv4"
 	"o2o/ovs/openflow"
 )
 
@@ -63,13 +63,7 @@ func (m *Monitor) end(v *mesh.View, at, peer mesh.Node) end {
 
 // facing guesses which of its addresses a router has on the link to a neighbour: they share a subnet.
 func facing(own, theirs []netip.Addr) netip.Addr {
-	common := func(a netip.Addr) (longest int) {
-		for _, b := range theirs {
-			longest = max(longest, bits.LeadingZeros32(openflow.NeighbourGroup(a)^openflow.NeighbourGroup(b)))
-		}
-		return longest
-	}
-	return slices.MaxFunc(own, func(a, b netip.Addr) int { return cmp.Compare(common(a), common(b)) })
+	return slices.MaxFunc(own, func(a, b netip.Addr) int { return cmp.Compare(ipv4.CommonBits(a, theirs), ipv4.CommonBits(b, theirs)) })
 }
 
 // describe works a link's capacity out. The operator's word for it comes first, then the least

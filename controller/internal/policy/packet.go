@@ -5,8 +5,8 @@ import (
 	"net/netip"
 	"slices"
 
-	"o2o/controller/internal/ipv4"
 	"o2o/internal/ipproto"
+	"o2o/internal/ipv4"
 )
 
 const (

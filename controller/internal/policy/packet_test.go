@@ -7,8 +7,8 @@ import (
 	"slices"
 	"testing"
 
-	"o2o/controller/internal/ipv4"
 	"o2o/internal/ipproto"
+	"o2o/internal/ipv4"
 )
 
 var host, aliasedHost = address("192.168.3.77"), address("198.18.1.77")

@@ -6,8 +6,8 @@ import (
 	"time"
 
 	"o2o/controller/internal/fabric"
-	"o2o/controller/internal/ipv4"
 	"o2o/internal/ipproto"
+	"o2o/internal/ipv4"
 	of "o2o/ovs/openflow"
 )
 

@@ -15,10 +15,10 @@ import (
 	"github.com/sirupsen/logrus"
 
 	"o2o/controller/internal/fabric"
-	"o2o/controller/internal/ipv4"
 	"o2o/controller/internal/labels"
 	"o2o/controller/internal/mesh"
 	"o2o/controller/internal/monitor"
+	"o2o/internal/ipv4"
 	"o2o/ovs/openflow"
 )
 

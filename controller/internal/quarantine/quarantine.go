@@ -82,12 +82,14 @@ func (a *App) Tick(now time.Time) {
 		addrs, sources := identify(v, q.Node)
 		for n := range mesh.Node(v.Len()) {
 			at := a.fabric.Router(n)
-			heard := a.fabric.Monitor.Neighbours(at)
-			matches := append(macs(heard, addrs), sources...)
-			if !at.IsValid() || n == v.Node(q.Node) || len(matches) == len(sources) && !linked(v, n, q.Node) {
+			if !at.IsValid() || n == v.Node(q.Node) {
 				continue
 			}
-			guarded[at] = append(guarded[at], q.Node)
+			matches := macs(a.fabric.Monitor.Neighbours(at), addrs)
+			if len(matches) == 0 && !linked(v, n, q.Node) {
+				continue
+			}
+			matches, guarded[at] = append(matches, sources...), append(guarded[at], q.Node)
 			for _, m := range matches[:min(len(matches), maxDrops)] {
 				rules[at] = append(rules[at], fabric.Rule{At: at, Priority: fabric.PriorityQuarantine, Match: m, Entry: true})
 			}

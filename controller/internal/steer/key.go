@@ -4,12 +4,15 @@ import (
 	"encoding/binary"
 	"net/netip"
 
+	"o2o/controller/internal/fabric"
+	"o2o/internal/ipproto"
+	"o2o/internal/ipv4"
 	"o2o/ovs/openflow"
 )
 
 const (
-	protoICMP = 1
-	protoTCP  = 6
+	protoICMP = uint8(ipproto.ICMP)
+	protoTCP  = uint8(ipproto.TCP)
 )
 
 // A Key names a flow: all packets from Src to Dst or, with Proto, part of them. Only TCP has ports.
@@ -30,11 +33,7 @@ func (k Key) reversed() Key {
 }
 
 func (k Key) match() openflow.Match {
-	m := openflow.Match{
-		openflow.FieldEthType.Is(openflow.EthTypeIPv4),
-		openflow.FieldIPv4Src.In(netip.PrefixFrom(k.Src, 32)),
-		openflow.FieldIPv4Dst.In(netip.PrefixFrom(k.Dst, 32)),
-	}
+	m := fabric.Pair(k.Src, k.Dst)
 	if k.narrow() {
 		m = append(m, openflow.FieldIPProto.Is(uint64(k.Proto)))
 	}
@@ -81,11 +80,11 @@ func parse(frame []byte) (k Key, opens, ok bool) {
 		echoRequest                         = 8
 	)
 	be := binary.BigEndian
-	if len(frame) < ethernetLen+ipLen || be.Uint16(frame[12:]) != openflow.EthTypeIPv4 {
+	if k.Src, k.Dst, ok = ipv4.Addresses(frame); !ok {
 		return Key{}, false, false
 	}
 	ip := frame[ethernetLen:]
-	k = Key{Src: netip.AddrFrom4([4]byte(ip[12:])), Dst: netip.AddrFrom4([4]byte(ip[16:])), Proto: ip[9]}
+	k.Proto = ip[9]
 	headerLen := 4 * int(ip[0]&0xf)
 	// Open vSwitch gives every fragment, even the first, the ports 0.
 	if headerLen < ipLen || headerLen > len(ip) || be.Uint16(ip[6:])&fragmentBits != 0 {

@@ -3,7 +3,6 @@ package steer
 import (
 	"cmp"
 	"maps"
-	"math/bits"
 	"net/netip"
 	"slices"
 	"time"
@@ -11,6 +10,7 @@ import (
 	"github.com/sirupsen/logrus"
 
 	"o2o/controller/internal/mesh"
+	"o2o/internal/ipv4"
 	"o2o/ovs/openflow"
 )
 
@@ -168,11 +168,8 @@ func (v *view) address(from, to mesh.Node) netip.Addr {
 	var best netip.Addr
 	longest := -1
 	for _, addr := range candidates {
-		for _, own := range v.Addrs(from) {
-			common := bits.LeadingZeros32(openflow.NeighbourGroup(addr) ^ openflow.NeighbourGroup(own))
-			if !silent && !r.lost(addr) && common > longest {
-				best, longest = addr, common
-			}
+		if common := ipv4.CommonBits(addr, v.Addrs(from)); !silent && !r.lost(addr) && common > longest {
+			best, longest = addr, common
 		}
 	}
 	return best

@@ -7,6 +7,8 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+
+	"o2o/internal/safefile"
 )
 
 // version is that of every File. A reader must go on opening all earlier ones.
@@ -60,28 +62,12 @@ func (f File[T]) Save(value T) error {
 
 // Write replaces a file in one step with a value as JSON, for its owner only.
 func Write[T any](path string, value T) error {
-	f, err := os.CreateTemp(filepath.Dir(path), filepath.Base(path)+".*")
+	text, err := json.Marshal(value)
 	if err == nil {
-		if err = errors.Join(json.NewEncoder(f).Encode(value), f.Sync(), f.Close()); err == nil {
-			err = os.Rename(f.Name(), path)
-		}
-		if err == nil {
-			syncFolder(filepath.Dir(path))
-		}
-		if err != nil {
-			_ = os.Remove(f.Name())
-		}
+		err = safefile.Write(path, append(text, '\n'), 0o600)
 	}
 	if err != nil {
 		return fmt.Errorf("save %s: %w", path, err)
 	}
 	return nil
-}
-
-// syncFolder makes a rename outlast a power cut, on the file systems that can do that.
-func syncFolder(path string) {
-	if dir, err := os.Open(path); err == nil {
-		_ = dir.Sync()
-		_ = dir.Close()
-	}
 }

@@ -1,11 +1,34 @@
-// Package ipv4 makes the packets with which the controller probes the mesh.
+// Package ipv4 reads the addresses of packets, and makes those with which the controller probes the mesh.
 package ipv4
 
 import (
 	"encoding/binary"
+	"math/bits"
 	"net/netip"
 	"slices"
 )
+
+// Addresses returns the source and destination in an Ethernet frame. It reports false unless that holds an IPv4 header.
+func Addresses(frame []byte) (src, dst netip.Addr, ok bool) {
+	const atType, atSource, atDestination, headersEnd = 12, 26, 30, 34
+	if len(frame) < headersEnd || frame[atType] != 8 || frame[atType+1] != 0 {
+		return src, dst, false
+	}
+	return netip.AddrFrom4([4]byte(frame[atSource:])), netip.AddrFrom4([4]byte(frame[atDestination:])), true
+}
+
+// CommonBits returns the length of the longest prefix that an address shares with one of others.
+// The two ends of a link are most likely the pair with the longest.
+func CommonBits(addr netip.Addr, others []netip.Addr) (longest int) {
+	number := func(a netip.Addr) uint32 {
+		b := a.As4()
+		return binary.BigEndian.Uint32(b[:])
+	}
+	for _, other := range others {
+		longest = max(longest, bits.LeadingZeros32(number(addr)^number(other)))
+	}
+	return longest
+}
 
 // ProbeProtocol is one of the two IP protocols that RFC 3692 sets aside for experiments.
 const ProbeProtocol = 253
