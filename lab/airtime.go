@@ -14,7 +14,9 @@ func (l *Lab) shareAirtime() error {
 			if radio.Airtime > 0 {
 				p := port{n.index, i}
 				ip = append(ip, fmt.Sprintf("link add %s index %d up mtu %d type ifb", p.air(), airIndex+n.index*maxRadios+i, n.mtu(i)))
-				tc = append(tc, p.airQueues(radio.Airtime)...)
+				if tc = append(tc, p.airQueues(radio.Airtime)...); l.topology.OutOfBand {
+					tc = append(tc, p.bypasses()...)
+				}
 			}
 		}
 	}
@@ -44,7 +46,7 @@ func (p port) airQueues(rate Rate) []string {
 		return fmt.Sprintf("qdisc add dev %s parent %s bfifo limit %d", p.air(), id, rate.queue())
 	}
 	divert := func(direction string) string {
-		return fmt.Sprintf("filter add dev %s %s protocol all u32 match u32 0 0 action mirred egress redirect dev %s", p, direction, p.air())
+		return fmt.Sprintf("filter add dev %s %s prio 3 protocol all u32 match u32 0 0 action mirred egress redirect dev %s", p, direction, p.air())
 	}
 	return []string{
 		fmt.Sprintf("qdisc add dev %s root handle 2: htb default 3", p.air()),
@@ -53,4 +55,15 @@ func (p port) airQueues(rate Rate) []string {
 		fmt.Sprintf("filter add dev %s parent 2: prio 2 protocol arp u32 match u32 0 0 flowid 2:2", p.air()),
 		fmt.Sprintf("qdisc add dev %s clsact", p), divert("ingress"), divert("egress"),
 	}
+}
+
+// bypasses returns the tc commands that take OpenFlow and ARP past a radio's queue.
+func (p port) bypasses() (tc []string) {
+	const tcp = "prio 2 protocol ip u32 match ip protocol 6 0xff match ip "
+	for _, direction := range []string{"ingress", "egress"} {
+		for _, match := range []string{"prio 1 protocol arp u32 match u32 0 0", tcp + "sport 6653 0xffff", tcp + "dport 6653 0xffff"} {
+			tc = append(tc, fmt.Sprintf("filter add dev %s %s %s classid 1:1", p, direction, match))
+		}
+	}
+	return tc
 }

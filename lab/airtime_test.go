@@ -1,6 +1,8 @@
 package lab_test
 
 import (
+	"io"
+	"net"
 	"net/netip"
 	"testing"
 	"time"
@@ -89,4 +91,39 @@ func TestLinksShareARadiosAirtime(t *testing.T) {
 		t.Errorf("b received %d bit/s and sent %d, want at most %d in all", received.Rate, sent.Rate, airtime)
 	}
 	t.Logf("b received %d bit/s and sent %d", received.Rate, sent.Rate)
+}
+
+// Through the radio's queue, this much would take a quarter of an hour.
+func TestOutOfBandOpenFlowTakesNoAirtime(t *testing.T) {
+	const size = 1 << 20
+	l := labtest.Start(t, lab.Topology{
+		Routing: lab.Static, OutOfBand: true, Links: lab.Chain("a", "b"),
+		Nodes: []lab.NodeSpec{{Name: "a", Kind: lab.Legacy}, {Name: "b", Kind: lab.Legacy, Radios: []lab.Radio{{Airtime: 8 * lab.Kbit}}}},
+	})
+	a, b := l.Node("a"), l.Node("b")
+	var listener net.Listener
+	var client net.Conn
+	labtest.Must(t, b.Do(func() (err error) {
+		listener, err = new(net.ListenConfig).Listen(t.Context(), "tcp4", ":6653")
+		return err
+	}))
+	defer listener.Close()
+	labtest.Must(t, a.Do(func() (err error) {
+		client, err = (&net.Dialer{Timeout: labtest.Patience}).DialContext(t.Context(), "tcp4", b.Addr().String()+":6653")
+		return err
+	}))
+	defer client.Close()
+	server, err := listener.Accept()
+	labtest.Must(t, err)
+	defer server.Close()
+	go func() { _, _ = client.Write(make([]byte, size)) }() // the reader tells
+	labtest.Must(t, server.SetReadDeadline(time.Now().Add(labtest.Patience)))
+	_, err = io.CopyN(io.Discard, server, size)
+	labtest.Must(t, err)
+
+	s, r := stream(t, a, b, 6653, lab.CBR{Rate: 4 * lab.Mbit, Count: 100})
+	s.Wait()
+	if d := r.Total(s, 100*time.Millisecond); d.Lost == 0 {
+		t.Errorf("UDP took no airtime either: %s", d)
+	}
 }

@@ -21,6 +21,8 @@ type Topology struct {
 	Validity time.Duration `yaml:"validity"`
 	// Datapath is "netdev" (the default) or "system".
 	Datapath string `yaml:"datapath"`
+	// OutOfBand lets OpenFlow and ARP take none of a radio's Airtime.
+	OutOfBand bool `yaml:"out_of_band"`
 	// Options go into the agent section of every hybrid node's config. Spaces separate the items of a list.
 	Options map[string]string `yaml:"options"`
 	// Channels defaults to one channel, "main".

@@ -58,13 +58,15 @@ func shareFlags() []cli.Flag {
 		&cli.IntSliceFlag{Name: "shares", Value: cli.NewIntSlice(full.Percents...), Usage: "hybrid-share: the percentages of hybrid routers, as a `LIST`"},
 		&cli.IntFlag{Name: "trials", Value: full.Trials, Usage: "hybrid-share: `NUMBER` of trials in each cell"},
 		&cli.DurationFlag{Name: "span", Value: full.Span, Usage: "hybrid-share: the `TIME` that a trial lasts"},
+		&cli.IntFlag{Name: "divisor", Value: full.Divisor, Usage: "hybrid-share: divide the paper's rates of flows and radios by `NUMBER`"},
+		&cli.BoolFlag{Name: "out-of-band", Usage: "hybrid-share: let OpenFlow and ARP take no airtime, as in the paper"},
 		&cli.StringFlag{Name: "out", Usage: "hybrid-share: write the table, the samples and the plots to `FOLDER`"},
 	}
 }
 
 func sharePlan(c *cli.Context) share.Plan {
 	return share.Plan{
-		Routers: c.IntSlice("routers"), Percents: c.IntSlice("shares"),
+		Routers: c.IntSlice("routers"), Percents: c.IntSlice("shares"), Divisor: c.Int("divisor"), OutOfBand: c.Bool("out-of-band"),
 		Trials: c.Int("trials"), Span: c.Duration("span"), Seed: c.Uint64("seed"), Out: c.String("out"),
 	}
 }

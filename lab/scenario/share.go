@@ -11,7 +11,7 @@ const shareName = "hybrid-share"
 // Planned returns hybrid-share with another plan than the full one.
 func (s Scenario) Planned(p share.Plan) (Scenario, error) {
 	if s.name != shareName {
-		return s, fmt.Errorf("only %s takes routers, shares, trials, a span and a folder; %s does not", shareName, s.name)
+		return s, fmt.Errorf("only %s takes the flags that name it; %s does not", shareName, s.name)
 	}
 	s.play = hybridShare(p)
 	return s, p.Check()

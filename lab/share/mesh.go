@@ -37,12 +37,12 @@ func measure(p Plan, programs lab.Programs, progress io.Writer, routers, percent
 	if m.world, err = newWorld(routers, p.Seed); err != nil {
 		return err
 	}
-	topology, began := m.world.topology(percent), time.Now()
+	topology, began := m.world.topology(percent, p.scaled(paperRadio)), time.Now()
 	if err := topology.CheckHost(); err != nil {
 		return err
 	}
 	// The links come last. Else each router that starts would make all the others work on their routes.
-	topology.Links = nil
+	topology.Links, topology.OutOfBand = nil, p.OutOfBand
 	if m.Lab, err = lab.Start(topology, programs); err != nil {
 		return err
 	}
@@ -83,7 +83,7 @@ func (m *mesh) prepare(centre string) (err error) {
 		}
 	}
 	if m.agents > 0 {
-		if m.controller, err = m.Node(centre).StartController("link_capacity: " + bitrate.Rate(radioRate).String()); err != nil {
+		if m.controller, err = m.Node(centre).StartController("link_capacity: " + bitrate.Rate(m.plan.scaled(paperRadio)).String()); err != nil {
 			return err
 		}
 	}

@@ -25,13 +25,17 @@ type Plan struct {
 	Trials int
 	Span   time.Duration
 	Seed   uint64
+	// Divisor divides the paper's rates of flows and radios, so that one machine can carry them. Zero means 16.
+	Divisor int
+	// OutOfBand has OpenFlow and ARP take no airtime, as in the paper.
+	OutOfBand bool
 	// Out is a folder for the table, the samples and the plots, if it is not empty.
 	Out string
 }
 
 // Full returns the plan of the whole experiment.
 func Full() Plan {
-	return Plan{Routers: []int{50, 100, 150, 200, 250}, Percents: []int{10, 25, 50}, Trials: 3, Span: 8 * time.Second, Seed: 1}
+	return Plan{Routers: []int{50, 100, 150, 200, 250}, Percents: []int{10, 25, 50}, Trials: 3, Span: 8 * time.Second, Seed: 1, Divisor: maxDivisor}
 }
 
 // Check says what is wrong with the plan.
@@ -48,6 +52,8 @@ func (p Plan) Check() error {
 		return fmt.Errorf("the number of trials, %d, must be from 2 to 100", p.Trials)
 	case p.Span < time.Second || p.Span > 10*time.Minute:
 		return fmt.Errorf("the span of a trial, %s, must be from 1s to 10m", p.Span)
+	case p.Divisor < 0 || p.Divisor > maxDivisor:
+		return fmt.Errorf("the divisor of the rates, %d, must be from 1 to %d", p.Divisor, maxDivisor)
 	}
 	return nil
 }

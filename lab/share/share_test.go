@@ -28,15 +28,15 @@ func mustWorld(t *testing.T, routers int, seed uint64) *world {
 
 func TestSharesDifferOnlyInTheirHybridRouters(t *testing.T) {
 	for _, routers := range append(Full().Routers, minRouters, maxRouters) {
-		alone, smaller := mustWorld(t, routers, 1).topology(0), map[string]bool{}
+		alone, smaller := mustWorld(t, routers, 1).topology(0, paperRadio), map[string]bool{}
 		if degree := 2 * float64(len(alone.Links)) / float64(routers); degree < 3.5 || degree > 7 || len(alone.Partitions()) != 1 || alone.ControllerNode() == "" {
 			t.Errorf("%d routers hear %.1f others, in %d partitions", routers, degree, len(alone.Partitions()))
 		}
-		if reflect.DeepEqual(alone, mustWorld(t, routers, 2).topology(0)) {
+		if reflect.DeepEqual(alone, mustWorld(t, routers, 2).topology(0, paperRadio)) {
 			t.Errorf("%d routers: two seeds give one mesh", routers)
 		}
 		for _, percent := range []int{0, 10, 25, 50, 100} {
-			topology, hybrids := mustWorld(t, routers, 1).topology(percent), 0
+			topology, hybrids := mustWorld(t, routers, 1).topology(percent, paperRadio), 0
 			for i, n := range topology.Nodes {
 				if n.Kind == lab.Hybrid {
 					hybrids, smaller[n.Name], topology.Nodes[i].Kind = hybrids+1, true, lab.Legacy
@@ -79,8 +79,8 @@ func TestLinksFollowTheWalk(t *testing.T) {
 
 func TestSum(t *testing.T) {
 	const ms = time.Millisecond
-	got := sum([]lab.Delivery{{Sent: 2, Delays: []time.Duration{ms, 2 * ms}}, {Sent: 2, Lost: 1, Delays: []time.Duration{6 * ms}}})
-	if want := (Sample{Throughput: 1.5 * float64(flowRate) / 1e6, Loss: 25, Delay: 3}); got != want {
+	got := sum([]lab.Delivery{{Sent: 2, Delays: []time.Duration{ms, 2 * ms}}, {Sent: 2, Lost: 1, Delays: []time.Duration{6 * ms}}}, 2*lab.Mbit)
+	if want := (Sample{Throughput: 3, Loss: 25, Delay: 3}); got != want {
 		t.Errorf("got %+v, want %+v", got, want)
 	}
 }
@@ -149,6 +149,7 @@ func TestBadPlansAreRefused(t *testing.T) {
 		"hybrid routers, [0]":         func(p *Plan) { p.Percents = []int{0} },
 		"hybrid routers, []":          func(p *Plan) { p.Percents = nil },
 		"trials":                      func(p *Plan) { p.Trials = 1 },
+		"divisor":                     func(p *Plan) { p.Divisor = 17 },
 		"span":                        func(p *Plan) { p.Span = time.Hour },
 	} {
 		p := Full()

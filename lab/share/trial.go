@@ -24,6 +24,8 @@ type Sample struct {
 	Throughput float64 `json:"throughput"` // of all flows, in Mbit/s of Ethernet frames
 	Loss       float64 `json:"loss"`       // in percent
 	Delay      float64 `json:"delay"`      // the mean of all datagrams that arrived, in ms
+	// FlowLoss is the loss of each flow, in percent.
+	FlowLoss [flows]float64 `json:"flow_loss"`
 	// Settled is the throughput of what was sent in the second half of the trial.
 	Settled float64 `json:"settled"`
 	// Bytes that a router sent in a second, as a mean over all routers.
@@ -48,7 +50,8 @@ func (m *mesh) trial(number int, mobile bool) (s Sample, err error) {
 	if err != nil {
 		return s, err
 	}
-	const interval = frameSize * 8 * time.Second / time.Duration(flowRate)
+	flowRate := m.plan.scaled(paperFlow)
+	interval := frameSize * 8 * time.Second / time.Duration(flowRate)
 	var senders [flows]*lab.Sender
 	var receivers [flows]*lab.Receiver
 	began := time.Now()
@@ -87,8 +90,11 @@ func (m *mesh) trial(number int, mobile bool) (s Sample, err error) {
 	if err := errors.Join(err, cpuErr, meanwhile.Wait()); err != nil {
 		return s, err
 	}
-	s = sum(whole)
-	s.Settled = sum(late).Throughput
+	s = sum(whole, flowRate)
+	s.Settled = sum(late, flowRate).Throughput
+	for i, d := range whole {
+		s.FlowLoss[i] = 100 * float64(d.Lost) / float64(max(d.Sent, 1))
+	}
 	routers := float64(len(m.world.at))
 	s.OLSR, s.OpenFlow, s.ARP = overhead.OLSR/routers, overhead.OpenFlow/routers, overhead.ARP/routers
 	s.CPU = 100 * (cpu.busy - cpuBefore.busy) / (cpu.all - cpuBefore.all)
@@ -109,7 +115,7 @@ func (m *mesh) walk(began time.Time) error {
 }
 
 // sum fills in the figures of the flows.
-func sum(deliveries []lab.Delivery) Sample {
+func sum(deliveries []lab.Delivery, flowRate lab.Rate) Sample {
 	var sent, arrived float64
 	var delay time.Duration
 	for _, d := range deliveries {

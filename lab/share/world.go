@@ -1,6 +1,7 @@
 package share
 
 import (
+	"cmp"
 	"fmt"
 	"math"
 	"math/rand/v2"
@@ -11,13 +12,15 @@ import (
 	"o2o/lab"
 )
 
-// Rates are a sixteenth of the paper's. It gives none for its 802.11n radios, which we take to carry 25 Mbit/s.
-// At still less, the controller would take the flows for quiet and poll them less often than it would the paper's.
+// The paper's flows, and its 802.11n radios. It gives no rate for those; we take them to carry 25 Mbit/s.
 const (
-	flowRate  = 5 * lab.Mbit / 16
-	radioRate = 25 * lab.Mbit / 16
-	frameSize = 1024 + 42
+	paperFlow, paperRadio = 5 * lab.Mbit, 25 * lab.Mbit
+	frameSize             = 1024 + 42
+	// At still lower rates, the controller would take the flows for quiet and poll them less often than it would the paper's.
+	maxDivisor = 16
 )
+
+func (p Plan) scaled(rate lab.Rate) lab.Rate { return rate / lab.Rate(cmp.Or(p.Divisor, maxDivisor)) }
 
 // With 50 routers, speeds in m/s are a thirtieth of the paper's. At a tenth, OLSR loses most datagrams.
 const minSpeed, maxSpeed = 10.0 / 30, 50.0 / 30
@@ -60,7 +63,7 @@ func newWorld(routers int, seed uint64) (*world, error) {
 			inRow := (routers - row + rows - 1) / rows
 			w.at[i] = point{w.side * (float64(i/rows) + rng.Float64()) / float64(inRow), w.side * (float64(row) + rng.Float64()) / float64(rows)}
 		}
-		if len(w.topology(0).Partitions()) == 1 {
+		if len(w.topology(0, 0).Partitions()) == 1 {
 			return w, nil
 		}
 	}
@@ -87,7 +90,7 @@ func (w *world) links() (links []lab.Link) {
 }
 
 // topology returns the mesh as it stands, with a percentage of hybrid routers. The controller's place is the most central router.
-func (w *world) topology(percent int) lab.Topology {
+func (w *world) topology(percent int, radioRate lab.Rate) lab.Topology {
 	slow := func(d time.Duration) time.Duration {
 		return time.Duration(w.slowness() * float64(d)).Round(time.Millisecond)
 	}
