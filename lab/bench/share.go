@@ -7,7 +7,7 @@ import (
 	"o2o/lab/share"
 )
 
-// hybridShare holds the mean of each cell to that of OLSR alone, give or take the spread.
+// hybridShare holds the mean of each cell to that of OLSR alone, give or take what chance explains.
 func hybridShare(o Options) (figures []figure, err error) {
 	plan := share.Full()
 	if o.Share != nil {

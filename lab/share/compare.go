@@ -63,13 +63,25 @@ func (r Results) baseline(c Cell) (Cell, bool) {
 	return alone, found && c.Percent > 0
 }
 
-// gain returns by how many percent of its mean each trial's figure is above that of OLSR alone.
-func (m metric) gain(c, alone Cell) summary {
-	var gains []float64
+// excess returns by how much each trial's figure is above that of the same trial with OLSR alone.
+func (m metric) excess(c, alone Cell) summary {
+	var differences []float64
 	for i, s := range c.Samples {
-		gains = append(gains, 100*(m.of(s)-m.of(alone.Samples[i]))/max(m.in(alone).mean, 1e-9))
+		differences = append(differences, m.of(s)-m.of(alone.Samples[i]))
 	}
-	return summarise(gains)
+	return summarise(differences)
+}
+
+// gain returns the excess in percent of the mean of OLSR alone.
+func (m metric) gain(c, alone Cell) summary {
+	excess, percent := m.excess(c, alone), max(m.in(alone).mean, 1e-9)/100
+	return summary{excess.mean / percent, excess.spread / percent}
+}
+
+// chance returns how far above zero the mean of so many differences comes by chance in one case of twenty, by Student's t.
+func (s summary) chance(count int) float64 {
+	t := [...]float64{6.314, 2.920, 2.353, 2.132, 2.015, 1.943, 1.895, 1.860, 1.833, 1.812} // from one degree of freedom
+	return t[min(count-1, len(t))-1] * s.spread / math.Sqrt(float64(count))
 }
 
 // A Comparison sets a mean of one cell beside that of OLSR alone.
@@ -77,13 +89,12 @@ type Comparison struct {
 	Cell         Cell
 	Metric, Unit string
 	Value, Alone float64
-	// Limit is Alone, made worse by the larger of the two standard deviations. Floor says that Value must not be below it, else not above.
+	// Limit is Alone, made worse by what chance or the lab's resolution explains. Floor says that Value must not be below it, else not above.
 	Limit float64
 	Floor bool
 }
 
-// Worse reports whether o2o is worse than OLSR alone by more than the spread.
-func (c Comparison) Worse() bool {
+func (c Comparison) worse() bool {
 	if c.Floor {
 		return c.Value < c.Limit
 	}
@@ -104,13 +115,18 @@ func (r Results) compare(c Cell) (all []Comparison) {
 	if !found {
 		return nil
 	}
-	for _, m := range []metric{throughput, loss, delay} {
-		ours, theirs := m.in(c), m.in(alone)
-		margin, floor := max(ours.spread, theirs.spread), m.name == throughput.name
+	// The trials differ far more from each other than o2o does from OLSR alone, so each is set beside its own twin.
+	// A resolution is about how closely two runs of OLSR alone agree, at rest.
+	for _, m := range []struct {
+		metric
+		resolution float64
+	}{{throughput, 0.005 * throughput.in(alone).mean}, {loss, 0.5}, {delay, 5}} {
+		margin, floor := max(m.excess(c, alone).chance(len(c.Samples)), m.resolution), m.name == throughput.name
 		if floor {
 			margin = -margin
 		}
-		all = append(all, Comparison{c, m.name, m.unit, ours.mean, theirs.mean, theirs.mean + margin, floor})
+		theirs := m.in(alone).mean
+		all = append(all, Comparison{c, m.name, m.unit, m.in(c).mean, theirs, theirs + margin, floor})
 	}
 	return all
 }

@@ -10,6 +10,7 @@ import (
 	"os"
 	"path/filepath"
 	"reflect"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -93,15 +94,18 @@ func around(throughput, loss, delay float64) (samples []Sample) {
 	return samples
 }
 
-func TestWorseIsBeyondTheSpread(t *testing.T) {
+func TestWorseIsTrialByTrial(t *testing.T) {
 	for _, c := range []struct {
 		samples       []Sample
 		gained, worse string
 	}{
 		{around(15, 5, 5), "+50.0 ± 0.0", ""},
-		{around(9.1, 10.9, 10.9), "-9.0 ± 0.0", ""},
-		{around(8.9, 10, 10), "-11.0 ± 0.0", "throughput"},
-		{around(10, 11.1, 11.1), "+0.0 ± 0.0", "loss, delay"},
+		{around(9.96, 10.4, 14), "-0.4 ± 0.0", ""},
+		{around(9.9, 10, 10), "-1.0 ± 0.0", "throughput"}, // a tenth of the spread between trials
+		{around(10, 10.6, 16), "+0.0 ± 0.0", "loss, delay"},
+		// With differences that spread by 1, chance explains a mean of 1.69.
+		{slices.Repeat(around(8.4, 11.6, 10)[1:2], 3), "-16.0 ± 10.0", ""},
+		{slices.Repeat(around(8.3, 11.7, 10)[1:2], 3), "-17.0 ± 10.0", "throughput, loss"},
 	} {
 		r := Results{{50, 0, true, around(1, 99, 99)}, {50, 0, false, around(10, 10, 10)}, {50, 25, false, c.samples}}
 		if gained, worse := r.verdict(r[2]); gained != c.gained || worse != c.worse || len(r.Comparisons()) != 3 {

@@ -24,7 +24,7 @@ func (r Results) gained(m metric, c Cell) string {
 func (r Results) verdict(c Cell) (gained, worse string) {
 	var names []string
 	for _, comparison := range r.compare(c) {
-		if comparison.Worse() {
+		if comparison.worse() {
 			names = append(names, comparison.Metric)
 		}
 	}

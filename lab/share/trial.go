@@ -140,6 +140,6 @@ func readCPU() (cpuTime, error) {
 	if _, err := fmt.Sscan(strings.TrimPrefix(string(text), "cpu"), &user, &nice, &system, &idle, &waiting, &irq, &softIRQ, &stolen); err != nil {
 		return cpuTime{}, fmt.Errorf("/proc/stat: %w", err)
 	}
-	busy := user + nice + system + irq + softIRQ + stolen
-	return cpuTime{busy, busy + idle + waiting}, nil
+	busy := user + system + irq + softIRQ + stolen // what is niced gives way to the lab
+	return cpuTime{busy, busy + nice + idle + waiting}, nil
 }
