@@ -31,9 +31,14 @@ func TestChaos(t *testing.T) {
 	playUntimed(t, chaos(ChaosSeed, atOnce, labtest.Patience), "after a change")
 }
 
-// The mean rate of a bursty link needs several bursts: over three, the phase of the polls alone can put it 14% off.
+// The error of a rate depends on when the polls fall between the bursts, so here it only has to be moderate.
 func TestMonitoring(t *testing.T) {
-	playUntimed(t, monitoring(8*time.Second, 8*burstPeriod), "reading")
+	r := playUntimed(t, monitoring(8*time.Second, 8*burstPeriod), "mean rate", "reading")
+	for _, c := range r.Checks {
+		if strings.Contains(c.Name, "error") && c.Value > 30 { // a stream counted twice, or not at all, gives 100
+			t.Errorf("%s is %.0f%%", c.Name, c.Value)
+		}
+	}
 }
 
 func TestCongestion(t *testing.T) {
