@@ -26,6 +26,9 @@ VM_PACKAGES   := qemu-system-x86 iw cpio kmod
 # Debian leaves the lab tools out of a user's PATH, and sudo leaves out Go.
 export PATH := $(PATH):/usr/sbin:/sbin:/usr/local/go/bin
 
+# The programs are static. Tests and linters do the same, and so share their compiled packages.
+export CGO_ENABLED := 0
+
 # Network namespaces need root. Compiling stays with the user.
 AS_ROOT   = $(if $(filter 0,$(shell id -u)),,sudo env "PATH=$(PATH)" "GOMODCACHE=$(shell go env GOMODCACHE)")
 GO_TEST   = go test $(if $(AS_ROOT),-exec '$(AS_ROOT)') -p 1 -count 1
@@ -40,7 +43,7 @@ page-libs:
 	@scripts/page-libs || echo "Going on without it: the controller's page will have no map." >&2
 
 programs:
-	CGO_ENABLED=0 go build -tags urfave_cli_no_docs -ldflags '-X main.version=$(VERSION)' -o bin/ ./cmd/...
+	go build -tags urfave_cli_no_docs -ldflags '-X main.version=$(VERSION)' -o bin/ ./cmd/...
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-8s %s\n", $$1, $$2 }' Makefile

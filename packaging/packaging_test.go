@@ -148,7 +148,7 @@ func TestAPK(t *testing.T) {
 func copyProject(t *testing.T) string {
 	t.Helper()
 	dir := t.TempDir()
-	run(t, `umask 077; tar --exclude=./.git --exclude=./bin --exclude=./build --exclude=./dist -c . |
+	run(t, `umask 077; tar --exclude=./.git --exclude=./bin --exclude=./build --exclude=./dist --exclude=node_modules -c . |
 		tar -xmC "$1" --no-same-permissions --no-same-owner`, dir)
 	return dir
 }

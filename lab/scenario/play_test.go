@@ -33,7 +33,7 @@ func TestChaos(t *testing.T) {
 
 // The error of a rate depends on when the polls fall between the bursts, so here it only has to be moderate.
 func TestMonitoring(t *testing.T) {
-	r := playUntimed(t, monitoring(8*time.Second, 8*burstPeriod), "mean rate", "reading")
+	r := playUntimed(t, monitoring(8*time.Second, 4*burstPeriod), "mean rate", "reading")
 	for _, c := range r.Checks {
 		if strings.Contains(c.Name, "error") && c.Value > 30 { // a stream counted twice, or not at all, gives 100
 			t.Errorf("%s is %.0f%%", c.Name, c.Value)
