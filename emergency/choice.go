@@ -48,8 +48,8 @@ type record struct {
 	served           bool // has been a master that answered
 	losses           int
 	lostAt, listedAt time.Time
-	// Until shunnedUntil, one that said hello and no more is called last, and no
-	// working master is given up for it.
+	// Until shunnedUntil, one that said hello and no more, or did not take over when it was
+	// given way to, is called last, and no working master is given up for it.
 	shunnedUntil time.Time
 }
 
@@ -83,6 +83,11 @@ func (m *Machine) ranked() []*record {
 		})
 	}
 	return list
+}
+
+// others returns the controllers but one, best first.
+func (m *Machine) others(but *record) []*record {
+	return slices.DeleteFunc(m.ranked(), func(r *record) bool { return r == but })
 }
 
 // headStart returns how long the controller in a place of the line waits. With
@@ -122,6 +127,9 @@ func (m *Machine) call(o *Orders, now time.Time) {
 	// Anyone can announce addresses. Those that have served go first, then those
 	// that waited longest, so that a crowd of impostors only slows a search down.
 	line := m.ranked()
+	if slices.Contains(line, m.heir) {
+		line = []*record{m.heir}
+	}
 	slices.SortStableFunc(line, func(a, b *record) int {
 		if a.served != b.served {
 			if a.served {
@@ -155,7 +163,7 @@ func (m *Machine) Answered(addr netip.AddrPort, now time.Time) bool {
 	if r.Problem = ""; m.master != nil || !slices.Contains(m.settings.Controllers, addr) {
 		return false
 	}
-	m.master, m.masterAt = r, now
+	m.master, m.masterAt, m.heir = r, now, nil
 	return true
 }
 
@@ -172,6 +180,10 @@ func (m *Machine) Failed(addr netip.AddrPort, why string, refused bool, now time
 	r.Problem, r.RoundTrip = why, 0
 	if r.failures++; r.failures > quickCalls {
 		r.callAt = r.callAt.Add(callEvery)
+	}
+	if r == m.heir {
+		m.heir, r.shunnedUntil = nil, now.Add(forgetAfter)
+		m.lineUp(append(m.others(r), r), now)
 	}
 	if refused {
 		r.callAt = now.Add(refusedPause)
@@ -204,6 +216,7 @@ func (m *Machine) lookAround(o *Orders, now time.Time) {
 	o.at(l.at, now)
 	if l.wins++; rival != nil && l.wins >= looksToWin {
 		m.yield(rival, fmt.Sprintf("gave way to %s", rival.Addr), now)
+		m.heir = rival
 	}
 }
 

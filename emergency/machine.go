@@ -74,7 +74,10 @@ type Machine struct {
 	masterAt               time.Time
 	probedAt, unansweredAt time.Time // the latest probe, and the first since the master was heard
 	look                   look
-	changes                []Change
+	// heir is the controller that the last master gave way to. It alone is called, once:
+	// in a race it could lose to a closer one, and be given way to again and again.
+	heir    *record
+	changes []Change
 }
 
 // New returns a machine that has yet to reach a controller.
@@ -194,7 +197,7 @@ func (m *Machine) Lost(why string, now time.Time) {
 	}
 	r.lostAt, r.Problem = now, why
 	m.release(why, now)
-	m.lineUp(append(slices.DeleteFunc(m.ranked(), func(other *record) bool { return other == r }), r), now)
+	m.lineUp(append(m.others(r), r), now)
 }
 
 // Abandon is Lost for a cause on our side: the controller keeps its place and its record.
@@ -207,7 +210,7 @@ func (m *Machine) Abandon(why string, now time.Time) {
 // yield lets go of a master that has done no wrong, and calls next first.
 func (m *Machine) yield(next *record, why string, now time.Time) {
 	m.release(why, now)
-	m.lineUp(append([]*record{next}, slices.DeleteFunc(m.ranked(), func(r *record) bool { return r == next })...), now)
+	m.lineUp(append([]*record{next}, m.others(next)...), now)
 }
 
 func (m *Machine) release(why string, now time.Time) {

@@ -221,6 +221,28 @@ func TestOrderReturnsToThePreferredController(t *testing.T) {
 	}
 }
 
+func TestAFarPreferredControllerTakesOverAtTheFirstTry(t *testing.T) {
+	w := newWorld(t, false, alive, alive)
+	w.controllers[0].roundTrip = 400 * time.Millisecond
+	w.want("the closer one wins the race", time.Second, w.under(1))
+	if w.wait(10 * time.Minute); !w.under(0)() || len(w.Changes()) != 4 {
+		t.Errorf("%+v", w.Changes())
+	}
+}
+
+func TestAControllerThatFailsToTakeOverIsShunned(t *testing.T) {
+	w := newWorld(t, false, dead, alive)
+	w.want("the second", time.Second, w.under(1))
+	w.controllers[0].health = alive
+	w.want("giving way", 2*time.Minute, w.inEmergency)
+	w.controllers[0].health = frozen
+	w.want("the second again", 3100*time.Millisecond, w.under(1))
+	w.controllers[0].health = alive
+	if took := w.want("the first", 2*forgetAfter, w.under(0)); took < forgetAfter {
+		t.Errorf("it was given way to again after %s", took)
+	}
+}
+
 func TestAControllerThatOnlySaysHelloCostsLittle(t *testing.T) {
 	w := newWorld(t, false, stalls, alive)
 	w.want("the second", 4*time.Second, w.under(1))
