@@ -129,3 +129,11 @@ func (n *Node) wireRouter(w *wiring) {
 		}
 	}
 }
+
+// UntrackTransit keeps what a gateway relays on its first radio out of its connection tracking,
+// as docs/gateways.md advises for NAT.
+func (n *Node) UntrackTransit() error {
+	return n.batch("nft", "add table inet transit",
+		"add chain inet transit untrack { type filter hook prerouting priority raw; }",
+		fmt.Sprintf("add rule inet transit untrack iifname %[1]q fib daddr oifname %[1]q notrack", meshInterface(0)))
+}

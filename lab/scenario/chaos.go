@@ -38,6 +38,16 @@ const (
 	chaosPolicy = "poll: 1s\nidle: 2s\nremember: 10s\nlearn: 0s\n"
 )
 
+// terms are what a run asks of the mesh.
+type terms struct {
+	// within is how long after a fault, or its end, the mesh has to be whole.
+	within time.Duration
+	// untracked gives the gateways the rule without which a UDP flow can be lost behind NAT.
+	untracked bool
+}
+
+var strict = terms{within: connectedWithin}
+
 // storm is a running chaos scenario.
 type storm struct {
 	*lab.Lab
@@ -48,8 +58,7 @@ type storm struct {
 	servers     []netip.Addr
 	survey      *survey
 	gauges      []*gauge
-	// within is how long after a fault, or its end, the mesh has to be whole.
-	within time.Duration
+	terms
 
 	faults, rounds       int
 	unconnected          []pair
@@ -66,18 +75,18 @@ func (s Scenario) Seeded(seed uint64, faults int) (Scenario, error) {
 	if faults < 1 || faults > maxFaults {
 		return s, fmt.Errorf("the number of faults must be from 1 to %d, not %d", maxFaults, faults)
 	}
-	s.play = chaos(seed, faults, connectedWithin)
+	s.play = chaos(seed, faults, strict)
 	return s, nil
 }
 
-func chaos(seed uint64, faults int, within time.Duration) func(*trial) error {
+func chaos(seed uint64, faults int, terms terms) func(*trial) error {
 	return func(t *trial) error {
 		rng := rand.New(rand.NewPCG(seed, 0))
 		m := newChaosMesh(rng, 6, 5)
 		rounds := m.plan(rng, faults)
 		t.say("Seed %d: %d faults in %d rounds, on %d routers with %d links. The controllers are on %s and %s.",
 			seed, faults, len(rounds), m.routers, len(m.Links), m.Nodes[m.controllers[0]].Name, m.Nodes[m.controllers[1]].Name)
-		return (&storm{t: t, mesh: m, within: within}).play(rounds)
+		return (&storm{t: t, mesh: m, terms: terms}).play(rounds)
 	}
 }
 
@@ -118,6 +127,11 @@ func (s *storm) start() (err error) {
 		// MAC that has changed for half a minute, as they do with OLSR alone.
 		if n.Kind == lab.Legacy {
 			if _, err := n.Run("sysctl", "-w", "net.ipv4.conf.all.arp_announce=2"); err != nil {
+				return err
+			}
+		}
+		if s.untracked && n.Uplink != nil {
+			if err := n.UntrackTransit(); err != nil {
 				return err
 			}
 		}

@@ -125,7 +125,7 @@ func TestChaosNoticesLeaksAndAMeshWithoutSDN(t *testing.T) {
 func TestChaosNoticesLoopsHolesAndDeadAgents(t *testing.T) {
 	s := &storm{
 		t:    &trial{programs: lab.Programs{Dir: labtest.Binary("")}, progress: t.Output(), began: time.Now()},
-		mesh: newChaosMesh(rand.New(rand.NewPCG(1, 0)), 3, 2), within: labtest.Patience,
+		mesh: newChaosMesh(rand.New(rand.NewPCG(1, 0)), 3, 2), terms: terms{within: labtest.Patience},
 	}
 	t.Cleanup(func() {
 		for _, l := range s.t.labs {

@@ -208,6 +208,9 @@ func (c *Core) removed(r *router, m openflow.FlowRemoved) {
 	if f == nil {
 		return
 	}
+	if x, has := f.rule(r, false); has && x.listens() && x.serial == serialOf(m.Cookie) && m.Reason == openflow.RemovedIdle && m.Packets == 0 {
+		defer c.unanswered(f, x)
+	}
 	for i, x := range f.rules {
 		f.rules[i].missing = x.missing || x.at == r && x.serial == serialOf(m.Cookie)
 	}

@@ -94,6 +94,8 @@ func (r rule) add(k Key, idle time.Duration) openflow.FlowMod {
 	if r.kind == following {
 		// A full table evicts what expires first. These can go without harm.
 		idle = max(idle/3, time.Second)
+	} else if r.listens() {
+		idle = min(idle, answerWithin)
 	}
 	m := r.selector(openflow.FlowAdd, k)
 	m.Cookie, m.IdleTimeout, m.Flags = r.cookie(), uint16(idle/time.Second), openflow.FlagSendRemoved

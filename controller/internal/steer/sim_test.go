@@ -54,7 +54,8 @@ type simNode struct {
 
 type simRule struct {
 	openflow.FlowMod
-	used time.Time
+	used    time.Time
+	packets uint64
 }
 
 func (n *simNode) Send(xid uint32, m openflow.Message) { n.down = append(n.down, message{xid, m}) }
@@ -256,6 +257,10 @@ func (s *sim) flowMod(n *simNode, xid uint32, m openflow.FlowMod) {
 		s.remove(n, openflow.RemovedDelete, same)
 		return
 	}
+	added := &simRule{FlowMod: m, used: s.now}
+	if i := slices.IndexFunc(n.table, same); i >= 0 {
+		added.packets = n.table[i].packets
+	}
 	if n.table = slices.DeleteFunc(n.table, same); len(n.table) >= n.size {
 		expiry := func(r *simRule) time.Time {
 			return r.used.Add(time.Duration(cmp.Or(r.IdleTimeout, 65535)) * time.Second)
@@ -267,13 +272,13 @@ func (s *sim) flowMod(n *simNode, xid uint32, m openflow.FlowMod) {
 		}
 		s.remove(n, openflow.RemovedDelete, func(r *simRule) bool { return r == victim })
 	}
-	n.table = append(n.table, &simRule{m, s.now})
+	n.table = append(n.table, added)
 }
 
 func (s *sim) remove(n *simNode, reason uint8, gone func(*simRule) bool) {
 	n.table = slices.DeleteFunc(n.table, func(r *simRule) bool {
 		if gone(r) && r.Flags&openflow.FlagSendRemoved != 0 {
-			s.tell(n, 0, openflow.FlowRemoved{Cookie: r.Cookie, Reason: reason})
+			s.tell(n, 0, openflow.FlowRemoved{Cookie: r.Cookie, Reason: reason, Packets: r.packets})
 		}
 		return gone(r)
 	})
@@ -302,7 +307,7 @@ func (s *sim) arrive(at int, p *simPacket) {
 	}
 	action := openflow.Output(openflow.PortNormal)
 	if best != nil {
-		best.used, action = s.now, best.Instructions[0].Actions[0]
+		best.used, best.packets, action = s.now, best.packets+1, best.Instructions[0].Actions[0]
 	}
 	s.act(at, p, action)
 }

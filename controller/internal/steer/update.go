@@ -45,6 +45,7 @@ type retiree struct {
 
 // apply starts an update of a flow that has none.
 func (c *Core) apply(f *flow, r route, u *update) {
+	r = c.listen(f, r, u)
 	u.flow, u.route, u.steps = f, r, steps(f, r)
 	f.outDetoured, f.backDetoured = f.outDetoured && u.detour, f.backDetoured && u.detour
 	if u.detour { // the old path works, so there is time
