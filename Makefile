@@ -31,7 +31,7 @@ export CGO_ENABLED := 0
 
 # Network namespaces need root. Compiling stays with the user.
 AS_ROOT   = $(if $(filter 0,$(shell id -u)),,sudo env "PATH=$(PATH)" "GOMODCACHE=$(shell go env GOMODCACHE)")
-GO_TEST   = go test $(if $(AS_ROOT),-exec '$(AS_ROOT)') -p 1 -count 1
+GO_TEST   = go test $(if $(AS_ROOT),-exec '$(AS_ROOT)') -p 1 -count 1 -vet=off
 SHELL_FILES = $(shell grep -rlE '^.!/bin/(ba)?sh' .ci scripts lab/vm packaging openwrt integration --exclude='*.go' --exclude=Makefile)
 
 .PHONY: build programs page-libs screenshot help deps lab-deps test vm-image test-vm bench-vm lint vet cross fuzz demo bench install ipk apk clean
