@@ -17,33 +17,57 @@ const (
 	// sampleRate, a second and in a burst, is apart from the packet-in rate: samples must not push new flows out.
 	sampleRate  = 50
 	sampleEvery = time.Second
-	// maxSampled is more than sampleRate admits within sampleEvery, so a sweep always makes room.
-	maxSampled = 4 * sampleRate
+	// A pair is sampled from its packet number worthSampling on, and counted anew after a pause. A sample and
+	// the rule that follows it take about as many frames, on each hop to the controller and for each router on the way.
+	worthSampling = 8
+	samplePause   = 2 * time.Second
+	// maxSampled bounds the pairs that are counted. Further ones are sampled from their first packet,
+	// so that the controller learns of the crowd, and can stop the copies.
+	maxSampled = 1024
 )
 
 // A sampler thins out the packet-ins that are copies. It reads no clock.
 type sampler struct {
-	sent map[addressPair]time.Time
-	pace *rate.Limiter
+	pairs map[addressPair]tally
+	swept time.Time
+	pace  *rate.Limiter
 }
 
 // An addressPair is an IPv4 source and destination. All other frames share the zero value.
 type addressPair struct{ src, dst netip.Addr }
 
+type tally struct {
+	packets    int // up to worthSampling
+	seen, sent time.Time
+}
+
 // take returns the headers of a frame that is to be sent, and else nil.
 func (s *sampler) take(frame []byte, now time.Time) []byte {
-	if s.sent == nil {
-		s.sent, s.pace = map[addressPair]time.Time{}, rate.NewLimiter(sampleRate, sampleRate)
+	if s.pairs == nil {
+		s.pairs, s.pace = map[addressPair]tally{}, rate.NewLimiter(sampleRate, sampleRate)
+	}
+	if now.Sub(s.swept) >= samplePause {
+		maps.DeleteFunc(s.pairs, func(_ addressPair, t tally) bool { return now.Sub(t.seen) >= samplePause })
+		s.swept = now
 	}
 	var pair addressPair
 	pair.src, pair.dst, _ = ipv4.Addresses(frame)
-	if now.Sub(s.sent[pair]) < sampleEvery || !s.pace.AllowN(now, 1) {
+	t, known := s.pairs[pair]
+	if now.Sub(t.seen) >= samplePause {
+		t = tally{}
+	}
+	t.packets, t.seen = min(t.packets+1, worthSampling), now
+	crowded := !known && len(s.pairs) >= maxSampled
+	due := (crowded || t.packets == worthSampling) && now.Sub(t.sent) >= sampleEvery && s.pace.AllowN(now, 1)
+	if due {
+		t.sent = now
+	}
+	if !crowded {
+		s.pairs[pair] = t
+	}
+	if !due {
 		return nil
 	}
-	if len(s.sent) >= maxSampled {
-		maps.DeleteFunc(s.sent, func(_ addressPair, at time.Time) bool { return now.Sub(at) >= sampleEvery })
-	}
-	s.sent[pair] = now
 	return frame[:min(len(frame), sampleLen)]
 }
 

@@ -15,23 +15,30 @@ func frameBetween(source, destination uint32) []byte {
 	return frame
 }
 
-func TestSamplesAreHeadersOnceASecondForEachPair(t *testing.T) {
+func TestSamplesAreHeadersOnceASecondForEachPairThatLasts(t *testing.T) {
 	var s sampler
 	start := time.Unix(1000, 0)
 	for _, c := range []struct {
-		ms    int
-		frame []byte
-		want  int
+		ms, count int
+		frame     []byte
+		want      int // bytes
 	}{
-		{0, frameBetween(1, 2), 128},
-		{1, frameBetween(1, 2), 0},
-		{2, frameBetween(2, 1)[:60], 60},
-		{3, frameBetween(1, 3), 128},
-		{4, frameBetween(1, 3)[:20], 20},
-		{999, frameBetween(1, 2), 0},
-		{1000, frameBetween(1, 2), 128},
+		{0, 7, frameBetween(1, 2), 0},
+		{0, 1, frameBetween(1, 2), 128},
+		{1, 100, frameBetween(1, 2), 0},
+		{2, 7, frameBetween(2, 1), 0},
+		{3, 8, frameBetween(1, 3)[:60], 60},
+		{4, 20, make([]byte, 20), 20},
+		{999, 1, frameBetween(1, 2), 0},
+		{1000, 1, frameBetween(1, 2), 128},
+		{2001, 1, frameBetween(2, 1), 128}, // a slow flow counts up too
+		{3000, 7, frameBetween(1, 2), 0},   // after a pause
 	} {
-		if got := len(s.take(c.frame, start.Add(time.Duration(c.ms)*time.Millisecond))); got != c.want {
+		got := 0
+		for range c.count {
+			got += len(s.take(c.frame, start.Add(time.Duration(c.ms)*time.Millisecond)))
+		}
+		if got != c.want {
 			t.Errorf("at %d ms: %d bytes, want %d", c.ms, got, c.want)
 		}
 	}
@@ -45,11 +52,11 @@ func TestSamplesOfAScanAreBounded(t *testing.T) {
 		if s.take(frameBetween(1, rng.Uint32()), now) != nil {
 			sent++
 		}
-		if len(s.sent) > maxSampled {
-			t.Fatalf("%d pairs are remembered", len(s.sent))
+		if len(s.pairs) > maxSampled {
+			t.Fatalf("%d pairs are remembered", len(s.pairs))
 		}
 	}
-	if sent < 20*sampleRate || sent > 21*sampleRate {
+	if sent < 10*sampleRate || sent > 21*sampleRate {
 		t.Errorf("%d samples in 20 s", sent)
 	}
 }
