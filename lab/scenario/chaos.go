@@ -203,8 +203,9 @@ func (s *storm) together(blows []blow, step func(blow) func(*storm) error) error
 }
 
 // keepBusy sends probes until stop: for the Internet all the time, and for the other pairs in turn.
+// One in steady of those sends all the time too, so that the controllers steer it.
 func (s *storm) keepBusy(pairs []pair) (stop func()) {
-	const pause, share = 400 * time.Millisecond, 15
+	const pause, share, steady = 400 * time.Millisecond, 15, 43
 	ctx, cancel := context.WithCancel(context.Background())
 	var sender sync.WaitGroup
 	sender.Go(func() {
@@ -212,7 +213,7 @@ func (s *storm) keepBusy(pairs []pair) (stop func()) {
 			next := time.After(pause)
 			var due []pair
 			for i, p := range pairs {
-				if i%share == turn%share || slices.Contains(s.servers, p.to) {
+				if i%share == turn%share || i%steady == 0 || slices.Contains(s.servers, p.to) {
 					due = append(due, p)
 				}
 			}
