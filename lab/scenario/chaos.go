@@ -44,6 +44,8 @@ type terms struct {
 	within time.Duration
 	// untracked gives the gateways the rule without which a UDP flow can be lost behind NAT.
 	untracked bool
+	// purged empties the switches' caches when half of that time is up. Open vSwitch 3.1.0 can leave a stale flow there.
+	purged bool
 }
 
 var strict = terms{within: connectedWithin}

@@ -2,10 +2,12 @@ package scenario
 
 import (
 	"bytes"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"io"
 	"math/rand/v2"
+	"net/netip"
 	"os"
 	"slices"
 	"strings"
@@ -169,12 +171,39 @@ func TestChaosNoticesLoopsHolesAndDeadAgents(t *testing.T) {
 	wantFailed(t, s, "pairs left unconnected", "all pairs seen connected")
 }
 
-// loopsAfter returns a check that a probe sent after a moment was caught in a loop.
+// loopsAfter returns a check that a probe sent after a moment was caught in a loop that has lasted too long.
 func loopsAfter(s *survey, moment time.Time) func() error {
 	return func() error {
-		if last, _ := s.lastLoop(); !last.After(moment) {
-			return fmt.Errorf("the last was sent at %s", last)
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		for p, last := range s.looped {
+			if last.After(moment) && last.Sub(s.calm[p]) > loopsWithin {
+				return nil
+			}
 		}
-		return nil
+		return errors.New("none has")
+	}
+}
+
+func TestALoopIsTimedFromTheLastProbeThatWasNotCaught(t *testing.T) {
+	for name, c := range map[string]struct {
+		sent, caught []int // seconds; the change is at 10
+		want         int
+	}{
+		"late loop":              {[]int{12, 13}, []int{13, 15}, 3},
+		"calm before the change": {[]int{5, 13}, []int{13, 15}, 5},
+		"a tap that lags":        {[]int{13, 14}, []int{12, 15}, 5},
+		"taps out of order":      {[]int{12, 13}, []int{13, 12, 15}, 5},
+		"an earlier change's":    {[]int{7, 8}, []int{8}, 0},
+	} {
+		epoch, p := time.Unix(0, 0), pair{0, netip.IPv4Unspecified()}
+		at := func(second int) time.Time { return epoch.Add(time.Duration(second) * time.Second) }
+		s := &survey{epoch: epoch, looped: map[pair]time.Time{}, calm: map[pair]time.Time{}, sent: map[pair][2]time.Time{p: {at(c.sent[0]), at(c.sent[1])}}}
+		for _, second := range c.caught {
+			s.note(binary.BigEndian.AppendUint64(make([]byte, 6), uint64(at(second).Sub(epoch))), true)
+		}
+		if got, _ := s.longestLoop(at(10)); got != time.Duration(c.want)*time.Second {
+			t.Errorf("%s: %s, want %d s", name, got, c.want)
+		}
 	}
 }

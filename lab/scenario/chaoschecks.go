@@ -13,15 +13,18 @@ import (
 	"o2o/lab"
 )
 
-// connected checks the pairs after a change. A loop is taken to have begun with the change, which overstates its life.
+// connected checks the pairs after a change.
 // A pair that fails is reported once and then left out, so that one fault does not hide the others.
 func (s *storm) connected(pairs []pair, changed time.Time, within time.Duration) error {
 	pairs = slices.DeleteFunc(slices.Clone(pairs), func(p pair) bool { return slices.Contains(s.unconnected, p) })
+	if s.purged {
+		defer time.AfterFunc(within/2, s.purgeCaches).Stop()
+	}
 	missing := s.survey.sweep(pairs, changed.Add(within))
 	s.slowest, s.unconnected = max(s.slowest, time.Since(changed)), append(s.unconnected, missing...)
-	if last, p := s.survey.lastLoop(); last.After(changed) {
-		s.longestLoop = max(s.longestLoop, last.Sub(changed))
-		s.t.say("    a probe from %s to %s looped, %.1f s after the change", s.Nodes[p.from].Name, p.to, last.Sub(changed).Seconds())
+	if life, p := s.survey.longestLoop(changed); life > 0 {
+		s.longestLoop = max(s.longestLoop, life)
+		s.t.say("    probes from %s to %s looped, for %.1f s at most", s.Nodes[p.from].Name, p.to, life.Seconds())
 	}
 	if len(missing) > 0 {
 		s.t.say("    %d pairs are not connected after %s, such as %s", len(missing), within, s.survey.describe(missing[0]))
@@ -31,6 +34,12 @@ func (s *storm) connected(pairs []pair, changed time.Time, within time.Duration)
 		return errors.New("too many pairs are not connected to go on")
 	}
 	return nil
+}
+
+func (s *storm) purgeCaches() {
+	for _, n := range s.hybrids {
+		_, _ = n.Run("ovs-appctl", "revalidator/purge") // a switch that is down has no cache
+	}
 }
 
 // backInSwitch waits for the lease on each router that was struck. The probes would pass without it, through the kernel.

@@ -45,18 +45,24 @@ type survey struct {
 	mu sync.Mutex
 	// When the latest probe was sent that arrived, or that was caught in a loop.
 	arrived, looped map[pair]time.Time
-	trail           []sighting // of the latest tracer
+	// sent is when the latest two probes were. calm is when the one before the first that looped was, if that is known.
+	sent  map[pair][2]time.Time
+	calm  map[pair]time.Time
+	trail []sighting // of the latest tracer
 }
 
 // startSurvey needs a LAN on each router. The servers are addresses of the lab's node "internet".
 func startSurvey(l *lab.Lab, routers []*lab.Node, servers []netip.Addr) (*survey, error) {
-	s := &survey{routers: routers, epoch: time.Now(), arrived: map[pair]time.Time{}, looped: map[pair]time.Time{}}
+	s := &survey{
+		routers: routers, epoch: time.Now(),
+		arrived: map[pair]time.Time{}, looped: map[pair]time.Time{}, sent: map[pair][2]time.Time{}, calm: map[pair]time.Time{},
+	}
 	var err error
 	for _, n := range routers {
 		conn, listenErr := s.listen(n, n.LAN.Addr())
 		if err = errors.Join(err, listenErr, s.tap(n)); listenErr == nil {
 			s.senders = append(s.senders, conn)
-			s.read(conn, func(probe []byte, _ net.Addr) { s.note(s.arrived, probe) })
+			s.read(conn, func(probe []byte, _ net.Addr) { s.note(probe, false) })
 		}
 	}
 	for _, addr := range servers {
@@ -102,7 +108,7 @@ func (s *survey) read(conn net.PacketConn, handle func([]byte, net.Addr)) {
 	})
 }
 
-func (s *survey) note(book map[pair]time.Time, probe []byte) {
+func (s *survey) note(probe []byte, looped bool) {
 	if len(probe) != probeSize {
 		return
 	}
@@ -110,6 +116,15 @@ func (s *survey) note(book map[pair]time.Time, probe []byte) {
 	sent := s.epoch.Add(time.Duration(binary.BigEndian.Uint64(probe[6:])))
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	book := s.arrived
+	if looped {
+		book = s.looped
+		if _, known := s.calm[p]; !known && sent.Equal(s.sent[p][1]) {
+			s.calm[p] = s.sent[p][0]
+		} else if !known || !sent.After(s.calm[p]) {
+			s.calm[p] = time.Time{}
+		}
+	}
 	if sent.After(book[p]) {
 		book[p] = sent
 	}
@@ -129,7 +144,11 @@ func (s *survey) write(p pair, size int) {
 	probe, conn := make([]byte, size), s.senders[p.from]
 	binary.BigEndian.PutUint16(probe, uint16(p.from))
 	copy(probe[2:], p.to.AsSlice())
-	binary.BigEndian.PutUint64(probe[6:], uint64(time.Since(s.epoch)))
+	age := time.Since(s.epoch)
+	binary.BigEndian.PutUint64(probe[6:], uint64(age))
+	s.mu.Lock()
+	s.sent[p] = [2]time.Time{s.sent[p][1], s.epoch.Add(age)}
+	s.mu.Unlock()
 	_ = conn.SetWriteDeadline(time.Now().Add(resendAfter))
 	_, _ = conn.WriteToUDPAddrPort(probe, netip.AddrPortFrom(p.to, surveyPort)) // unsent is lost
 }
@@ -160,16 +179,18 @@ func (s *survey) sweep(pairs []pair, deadline time.Time) (missing []pair) {
 	}
 }
 
-// lastLoop returns when the latest probe was sent that was caught in a loop, and its pair.
-func (s *survey) lastLoop() (last time.Time, which pair) {
+// longestLoop returns the longest life that a loop since a change can have had, and its pair. That runs from the change,
+// or from a later probe that was not caught yet, to the last one that was. It starts the count anew.
+func (s *survey) longestLoop(changed time.Time) (longest time.Duration, which pair) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for p, sent := range s.looped {
-		if sent.After(last) {
-			last, which = sent, p
+	for p, last := range s.looped {
+		if life := min(last.Sub(changed), last.Sub(s.calm[p])); life > longest {
+			longest, which = life, p
 		}
 	}
-	return last, which
+	clear(s.calm)
+	return longest, which
 }
 
 // pairs returns all pairs that the links connect. A router reaches the servers if it reaches a gateway.

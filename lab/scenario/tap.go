@@ -55,7 +55,7 @@ func (s *survey) tap(n *lab.Node) error {
 	s.read(conn, func(ip []byte, _ net.Addr) {
 		switch len(ip) - atPayload {
 		case probeSize:
-			s.note(s.looped, ip[atPayload:])
+			s.note(ip[atPayload:], true)
 		case tracerSize:
 			s.mu.Lock()
 			defer s.mu.Unlock()
