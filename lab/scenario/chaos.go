@@ -177,7 +177,9 @@ func (s *storm) round(blows []blow) error {
 	if err := s.together(blows, func(b blow) func(*storm) error { return b.do }); err != nil {
 		return err
 	}
-	time.Sleep(standFor)
+	stood := time.After(standFor)
+	s.survey.send(all) // to tell the loops that are there now from those that begin later
+	<-stood
 	if err := s.connected(s.survey.pairs(left, s.servers[0], fresh), struck, s.within); err != nil {
 		return err
 	}
