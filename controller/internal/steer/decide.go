@@ -109,9 +109,7 @@ func (c *Core) repliesPassGateway(f *flow, gateway mesh.Node) bool {
 	if source == mesh.None {
 		source = c.start(f)
 	}
-	return c.cfg.NAT && slices.ContainsFunc(v.Trace(v.To(source), gateway, nil).Visits, func(n mesh.Node) bool {
-		return n != gateway && n != source && v.IsGateway(n)
-	})
+	return c.passesGateway(v.Trace(v.To(source), gateway, nil), gateway, source)
 }
 
 // review moves a flow if, and only if, there is a reason.
@@ -155,8 +153,19 @@ func (c *Core) sound(f *flow) bool {
 			return false
 		}
 	}
+	return c.repliesSound(f, gateway, welcome)
+}
+
+func (c *Core) repliesSound(f *flow, gateway mesh.Node, welcome []netip.Addr) bool {
 	replies := c.replies(f)
-	return replies.Arrives() && (len(replies.Visits) == 0 || !c.misplaced(replies, c.treeHome(f), gateway, welcome))
+	if !replies.Arrives() || len(replies.Visits) == 0 {
+		return replies.Arrives()
+	}
+	tree, home := c.treeHome(f, gateway), c.home(f)
+	if _, sure := tree.Cost(gateway); sure && c.passesGateway(replies, gateway, home) && !c.passesGateway(tree.Way(gateway), gateway, home) {
+		return false
+	}
+	return !c.misplaced(replies, tree, gateway, welcome)
 }
 
 // misplaced reports whether a way is much longer than the best one, burdens more frail routers, or still

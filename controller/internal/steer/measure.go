@@ -111,7 +111,7 @@ func (l leg) Detour(metric mesh.Metric) (mesh.Detour, bool) {
 		if home := c.home(f); c.cfg.NAT {
 			metric = v.AroundGateways(home, metric) // see repliesPassGateway
 		}
-		from, tree, best = gateway, v.TreeBy(v.To(c.home(f)), c.home(f), nil, metric), c.treeHome(f)
+		from, tree, best = gateway, v.TreeBy(v.To(c.home(f)), c.home(f), nil, metric), c.treeHome(f, gateway)
 		sure = c.addHomeward(&r, tree, gateway)
 	}
 	for _, x := range f.asIs().rules {

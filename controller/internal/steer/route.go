@@ -86,10 +86,24 @@ func (c *Core) treeTo(f *flow, gateway mesh.Node, t trust) *mesh.Tree {
 	return v.Tree(v.ToInternet(), gateway, c.stuck(f, t))
 }
 
-// treeHome is for a flow that has a home.
-func (c *Core) treeHome(f *flow) *mesh.Tree {
+// treeHome is for the replies of a flow that has a home. They avoid other NAT gateways if a way
+// within MaxDetour does; see repliesPassGateway.
+func (c *Core) treeHome(f *flow, gateway mesh.Node) *mesh.Tree {
 	v, home := c.view(), c.home(f)
-	return v.Tree(v.To(home), home, nil)
+	direct := v.Tree(v.To(home), home, nil)
+	if _, sure := direct.Cost(gateway); !sure || !c.passesGateway(direct.Way(gateway), gateway, home) {
+		return direct
+	}
+	around := v.TreeBy(v.To(home), home, nil, v.AroundGateways(home, func(_ mesh.Step, etx float64) float64 { return etx }))
+	if _, sure := around.Cost(gateway); !sure || v.Price(around.Way(gateway)) > v.Price(direct.Way(gateway))+c.cfg.MaxDetour {
+		return direct
+	}
+	return around
+}
+
+// passesGateway reports whether a way may lead through a NAT gateway between its ends.
+func (c *Core) passesGateway(way mesh.Outcome, from, to mesh.Node) bool {
+	return c.cfg.NAT && slices.ContainsFunc(way.Visits, func(n mesh.Node) bool { return n != from && n != to && c.topology.IsGateway(n) })
 }
 
 // toward returns the route to a gateway, if there is a sure way from the flow's first router.
@@ -103,7 +117,7 @@ func (c *Core) toward(f *flow, gateway mesh.Node, t trust) (route, bool) {
 		return route{}, false
 	}
 	if c.home(f) != mesh.None {
-		c.addHomeward(&r, c.treeHome(f), gateway)
+		c.addHomeward(&r, c.treeHome(f, gateway), gateway)
 	}
 	return r.cover(f), true
 }

@@ -203,6 +203,33 @@ func TestRepliesDoNotPassAnotherNATGateway(t *testing.T) {
 	}
 }
 
+func TestRepliesAreSteeredRoundAGatewayThatComesIntoTheirWay(t *testing.T) {
+	// 0 - 1 - near - 3 - far, and 1 - 5 - 6 - 3 beside near.
+	whole := unitMesh(7, [2]int{1, 2}, [2]int{2, 3}, [2]int{0, 1}, [2]int{3, 4}, [2]int{1, 5}, [2]int{5, 6}, [2]int{6, 3})
+	whole.Links[1].ETX = 1.5
+	for name, pauses := range map[string]bool{"after a pause": true, "after a pause of the replies": false} {
+		for seed := range uint64(10) {
+			before := whole
+			before.Links = whole.Links[2:]
+			s := newSim(t, seed, before, near).start()
+			c := s.open(0, 1)
+			s.converge(whole)
+			if pauses {
+				s.wait(time.Minute) // its rules are made anew
+			} else {
+				for range 10 { // only those of its replies are
+					s.send(c)
+					s.wait(reviewEvery)
+				}
+			}
+			s.intact(name, c)
+			if path := s.answer(c).path; slices.Contains(path, near) {
+				t.Fatalf("%s, seed %d: the replies go %v", name, seed, path)
+			}
+		}
+	}
+}
+
 func TestPathThatTurnsBackIsRepaired(t *testing.T) {
 	m := ring()
 	m.Gateways = []int{far}
