@@ -27,6 +27,7 @@ func measureCommands() []*cli.Command {
 				olsrdFlag(),
 				&cli.Uint64Flag{Name: "seed", Value: scenario.ChaosSeed, Usage: "`NUMBER` from which chaos and hybrid-share draw their meshes and what happens in them"},
 				&cli.IntFlag{Name: "faults", Value: scenario.ChaosFaults, Usage: "`NUMBER` of faults that chaos plays"},
+				&cli.BoolFlag{Name: "untrack", Usage: "chaos: keep mesh transit out of the gateways' connection tracking"},
 			}, shareFlags()...),
 		},
 		{
@@ -77,7 +78,9 @@ func run(c *cli.Context) error {
 	if err == nil && planned {
 		s, err = s.Planned(sharePlan(c))
 	}
-	if err == nil && (c.IsSet("seed") && !planned || c.IsSet("faults")) {
+	if err == nil && c.Bool("untrack") {
+		s, err = s.SeededUntracked(c.Uint64("seed"), c.Int("faults"))
+	} else if err == nil && (c.IsSet("seed") && !planned || c.IsSet("faults")) {
 		s, err = s.Seeded(c.Uint64("seed"), c.Int("faults"))
 	}
 	if err != nil {

@@ -71,13 +71,22 @@ type storm struct {
 
 // Seeded returns the scenario with another seed and number of faults. Only chaos has those.
 func (s Scenario) Seeded(seed uint64, faults int) (Scenario, error) {
+	return s.seeded(seed, faults, strict)
+}
+
+// SeededUntracked is Seeded with gateways that keep mesh transit out of connection tracking.
+func (s Scenario) SeededUntracked(seed uint64, faults int) (Scenario, error) {
+	return s.seeded(seed, faults, terms{within: connectedWithin, untracked: true})
+}
+
+func (s Scenario) seeded(seed uint64, faults int, terms terms) (Scenario, error) {
 	if s.name != "chaos" {
 		return s, fmt.Errorf("%s takes no seed and no number of faults; only chaos does", s.name)
 	}
 	if faults < 1 || faults > maxFaults {
 		return s, fmt.Errorf("the number of faults must be from 1 to %d, not %d", maxFaults, faults)
 	}
-	s.play = chaos(seed, faults, strict)
+	s.play = chaos(seed, faults, terms)
 	return s, nil
 }
 
