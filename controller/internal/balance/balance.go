@@ -15,8 +15,9 @@ import (
 )
 
 const (
-	// A medium is congested once it has been this full for this long.
-	full, lasting = 0.85, 2 * time.Second
+	// A medium is congested while it is full, if it became so this long ago and has stayed busy. The switch's
+	// counters lag, so early readings of a new flow can be a quarter too low. They must not start the wait anew.
+	full, busy, lasting = 0.85, 0.7, 2 * time.Second
 	// relief is the most that the fullest medium of a stream may keep of its load. As every move
 	// lowers the peak by that much, moves cannot go round in a circle while the rates stay.
 	relief = 0.8
@@ -45,7 +46,8 @@ type Balancer struct {
 	monitor *monitor.Monitor
 	log     logrus.FieldLogger
 	now     time.Time // of the last round
-	since   map[monitor.Medium]time.Time
+	used    monitor.Use
+	since   map[monitor.Medium]time.Time // when it became full
 	tried   map[*monitor.Gauge]time.Time
 }
 
@@ -55,8 +57,7 @@ func New(m *monitor.Monitor, log logrus.FieldLogger) *Balancer {
 }
 
 func (b *Balancer) congested(m monitor.Medium) bool {
-	since, isFull := b.since[m]
-	return isFull && b.now.Sub(since) >= lasting
+	return b.used[m] >= full && b.now.Sub(b.since[m]) >= lasting
 }
 
 // Congested reports whether a link of the current view has a medium that stays full.
@@ -94,7 +95,8 @@ func (b *Balancer) Tick(now time.Time) {
 }
 
 func (b *Balancer) watch(used monitor.Use) {
-	maps.DeleteFunc(b.since, func(m monitor.Medium, _ time.Time) bool { return used[m] < full })
+	b.used = used
+	maps.DeleteFunc(b.since, func(m monitor.Medium, _ time.Time) bool { return used[m] < busy })
 	for m, part := range used {
 		if _, known := b.since[m]; part >= full && !known {
 			b.since[m] = b.now
