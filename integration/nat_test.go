@@ -67,7 +67,7 @@ func TestFlowMovesToAGatewayThatRelayedItsReplies(t *testing.T) {
 			m.await("the flow to move", func(s api.Status) bool { _ = echo(); return s.Gateways[1].Flows == 1 })
 			if untracked {
 				labtest.Eventually(t, "an echo through gw2", echo)
-			} else if echo() == nil || echo() == nil {
+			} else if first, second := echo(), echo(); first == nil || second == nil {
 				t.Fatal("gw2 serves the flow, so this tests nothing")
 			}
 			labtest.Must(t, m.Restore("r2", "gw1"))
