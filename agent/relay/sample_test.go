@@ -56,7 +56,7 @@ func TestSamplesOfAScanAreBounded(t *testing.T) {
 			t.Fatalf("%d pairs are remembered", len(s.pairs))
 		}
 	}
-	if sent < 10*sampleRate || sent > 21*sampleRate {
+	if sent < 19*sampleRate || sent > 21*sampleRate { // the first second only fills the table
 		t.Errorf("%d samples in 20 s", sent)
 	}
 }
