@@ -14,7 +14,6 @@ import (
 
 	"o2o/controller/internal/island"
 	"o2o/controller/internal/monitor"
-	"o2o/controller/internal/steer"
 	"o2o/internal/bitrate"
 	"o2o/internal/yamlfile"
 )
@@ -199,10 +198,8 @@ func (c Config) island() island.Config {
 	}
 	return island.Config{
 		Inside: c.InsideFlows,
-		Steer: steer.Config{
-			NAT: c.NAT, MaxDetour: c.MaxDetour, Capacity: capacity, DefaultCapacity: c.DefaultCapacity,
-			Idle: c.Idle, Remember: c.Remember, Learn: c.Learn, MaxFlows: c.MaxFlows,
-		},
+		NAT:    c.NAT, MaxDetour: c.MaxDetour, Weights: capacity, DefaultWeight: c.DefaultCapacity,
+		Idle: c.Idle, Remember: c.Remember, Learn: c.Learn, MaxFlows: c.MaxFlows, TopologyLasts: max(3*c.Poll, 15*time.Second),
 		Monitor: monitor.Config{
 			MinInterval: c.StatsMin, MaxInterval: c.StatsMax,
 			Links: links, LinkCapacity: float64(c.LinkCapacity),

@@ -20,7 +20,6 @@ import (
 	"o2o/controller/api"
 	"o2o/controller/internal/island"
 	"o2o/controller/internal/monitor"
-	"o2o/controller/internal/steer"
 	"o2o/ovs/openflow"
 	"o2o/pki"
 )
@@ -137,17 +136,17 @@ func (c *Controller) Run(ctx context.Context) error {
 		}
 		return c.accept(ctx)
 	})
-	return errors.Join(g.Wait(), c.save(c.island.Core.Memory(time.Now())))
+	return errors.Join(g.Wait(), c.save(c.island.Memory(time.Now())))
 }
 
 func (c *Controller) loop(ctx context.Context) error {
-	tick := time.NewTicker(steer.TickEvery)
+	tick := time.NewTicker(island.TickEvery)
 	defer tick.Stop()
 	rested := time.NewTimer(0)
 	defer rested.Stop()
 	for {
 		var work <-chan time.Time
-		if c.island.Core.Busy() {
+		if c.island.Busy() {
 			work = rested.C
 		}
 		select {
@@ -161,7 +160,7 @@ func (c *Controller) loop(ctx context.Context) error {
 		case <-work:
 			// Reviews get a quarter of the time. A turn between every two events would starve the events.
 			began := time.Now()
-			c.island.Core.Work(began)
+			c.island.Work(began)
 			rested.Reset(3 * time.Since(began))
 		case <-ctx.Done():
 			return nil
@@ -195,7 +194,7 @@ func (c *Controller) handle(e event) {
 			c.end(current, fmt.Errorf("replaced by a connection from %s", s.conn.RemoteAddr()))
 		}
 		c.sessions[s.addr] = s
-		c.island.Core.Connect(now, s.addr, s)
+		c.island.Connect(now, s.addr, s)
 		select {
 		case c.refresh <- struct{}{}:
 		default:

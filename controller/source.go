@@ -28,7 +28,7 @@ func (s source) Links(ctx context.Context) ([]api.Link, error) {
 }
 
 func (s source) Flows(ctx context.Context, limit int) ([]api.Flow, error) {
-	return call(ctx, s.c, func() []api.Flow { return s.c.island.Core.Flows(limit) })
+	return call(ctx, s.c, func() []api.Flow { return s.c.island.Flows(limit) })
 }
 
 func (s source) Traffic(ctx context.Context, limit int) ([]api.Stream, error) {

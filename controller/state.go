@@ -8,7 +8,7 @@ import (
 	"os"
 	"time"
 
-	"o2o/controller/internal/steer"
+	"o2o/controller/internal/island"
 	"o2o/controller/internal/store"
 )
 
@@ -19,15 +19,15 @@ func (c *Controller) restore() error {
 	}
 	data, err := os.ReadFile(c.cfg.State)
 	if err == nil {
-		var memory steer.Memory
+		var memory island.Memory
 		if err := json.Unmarshal(data, &memory); err != nil || memory.Saved.IsZero() {
 			return fmt.Errorf("%s is not a state file of o2o-controller; remove it or name another", c.cfg.State)
 		}
-		c.island.Core.Restore(time.Now(), memory)
+		c.island.Restore(time.Now(), memory)
 	} else if !errors.Is(err, os.ErrNotExist) {
 		return fmt.Errorf("read the state: %w", err)
 	}
-	return c.save(c.island.Core.Memory(time.Now()))
+	return c.save(c.island.Memory(time.Now()))
 }
 
 // saveRegularly saves as often as rules can expire, so that after a crash a flow is in the file or still on its routers.
@@ -43,7 +43,7 @@ func (c *Controller) saveRegularly(ctx context.Context) error {
 		case <-ctx.Done():
 			return nil
 		}
-		if memory, stopped := call(ctx, c, func() steer.Memory { return c.island.Core.Memory(time.Now()) }); stopped == nil {
+		if memory, stopped := call(ctx, c, func() island.Memory { return c.island.Memory(time.Now()) }); stopped == nil {
 			err := c.save(memory)
 			if err != nil && !failing {
 				c.log.WithError(err).Warn("a restart may break quiet connections")
@@ -53,7 +53,7 @@ func (c *Controller) saveRegularly(ctx context.Context) error {
 	}
 }
 
-func (c *Controller) save(memory steer.Memory) error {
+func (c *Controller) save(memory island.Memory) error {
 	if c.cfg.State == "" {
 		return nil
 	}

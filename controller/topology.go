@@ -61,5 +61,5 @@ func (c *Controller) setTopology(graph info.Graph, err error) {
 		c.log.WithField("nodes", len(graph.Nodes)).Info("topology read")
 	}
 	t.Updated, t.Error = time.Now(), ""
-	c.island.Core.SetTopology(t.Updated, graph)
+	c.island.SetTopology(t.Updated, graph)
 }

@@ -15,6 +15,7 @@ const (
 	subtypeReport     = 3
 	subtypeQueues     = 4
 	subtypeCall       = 5
+	subtypeExit       = 6
 
 	subtypeBundleControl = 2300
 	subtypeBundleAdd     = 2301
@@ -46,6 +47,8 @@ func decodeExperimenter(d *decoder) Message {
 		return Queues(list(d, decodeQueue))
 	case id == ExperimenterO2O && subtype == subtypeCall:
 		return Call(d.rest())
+	case id == ExperimenterO2O && subtype == subtypeExit:
+		return decodeExit(d)
 	}
 	return Experimenter{ID: id, Subtype: subtype, Data: d.rest()}
 }
@@ -73,6 +76,8 @@ const (
 	ExtraCalls
 	// ExtraMasks lets a set-field of ipv4_dst have a prefix as its mask.
 	ExtraMasks
+	// ExtraExit has the agent send an Exit, at once and on each change.
+	ExtraExit
 )
 
 // A Call is a JSON document from a program on the router, or the controller's answer under the same transaction id.

@@ -401,7 +401,7 @@ func TestRoutersKeepToTheirOwn(t *testing.T) {
 	}
 	moved := ring().Graph()
 	moved.Nodes[0].Networks, moved.Nodes[3].Networks = moved.Nodes[3].Networks, moved.Nodes[0].Networks
-	r.Island.Core.SetTopology(r.Now, moved)
+	r.Island.SetTopology(r.Now, moved)
 	if r.Wait(0); r.get(id).State != request.ByOLSR || r.get(own).State != request.Active {
 		t.Errorf("after the network has moved to another router: %+v", r.List(operator))
 	}

@@ -97,7 +97,7 @@ func TestNeighboursDropANodeInQuarantine(t *testing.T) {
 	m := diamond()
 	g := m.Graph()
 	g.Nodes[1].Networks = append(g.Nodes[1].Networks, netip.MustParsePrefix("192.168.0.0/16"))
-	s.Island.Core.SetTopology(s.Now, g)
+	s.Island.SetTopology(s.Now, g)
 	if s.Wait(time.Second); !arrives(2, host(2, 0), 0) || arrives(1, host(1, 0), 0) {
 		t.Error("announcing everybody's addresses changes who is cut off")
 	}
@@ -177,9 +177,9 @@ func TestAnInheritedFlowKeepsItsGateway(t *testing.T) {
 	expectPath(t, "at first", x, []int{0, 5})
 	truth := m.Graph()
 	m.Links[5].ETX = 2.3
-	s.Island.Core.SetTopology(s.Now, m.Graph())
+	s.Island.SetTopology(s.Now, m.Graph())
 	s.Wait(time.Second)
-	s.Island.Core.SetTopology(s.Now, truth)
+	s.Island.SetTopology(s.Now, truth)
 	s.Wait(20 * time.Second)
 	expectPath(t, "OLSR never changed its route", x, []int{0, 5})
 }

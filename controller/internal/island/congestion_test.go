@@ -50,7 +50,7 @@ func TestReasonsToStay(t *testing.T) {
 		"none, by reports":     {configure: unconfigure, prepare: func(s *islandtest.Sim) { report(s, 0, 0, false) }, moves: 1},
 		"too slow":             {configure: func(c *island.Config) { c.Monitor.Links[spare].Capacity = 5 * mbit }},
 		"unknown capacity":     {configure: unconfigure},
-		"too long":             {configure: func(c *island.Config) { c.Steer.MaxDetour = 0.5 }},
+		"too long":             {configure: func(c *island.Config) { c.MaxDetour = 0.5 }},
 		"a relay on one radio": {configure: func(c *island.Config) { c.Monitor.Links[spare].Cable, c.Monitor.Links[spare+1].Cable = false, false }},
 		"taken":                {prepare: func(s *islandtest.Sim) { s.Start(2, tcp(host(2, 0), host(4, 0)), 5*mbit) }},
 		"weak":                 {prepare: func(s *islandtest.Sim) { report(s, 0, 0, true) }},

@@ -18,13 +18,32 @@ import (
 	"o2o/controller/internal/probe"
 	"o2o/controller/internal/quarantine"
 	"o2o/controller/internal/steer"
+	"o2o/olsr/info"
 	"o2o/ovs/openflow"
 )
 
 // Config is the operator's policy.
 type Config struct {
-	Steer   steer.Config
-	Monitor monitor.Config
+	// NAT says that moving a connection to another gateway breaks it.
+	NAT bool
+	// Sticky gives all of a client's connections behind NAT the same gateway.
+	Sticky bool
+	// MaxDetour is by how much ETX a path may be worse than OLSR's.
+	MaxDetour float64
+	// Weights balance the gateways, by any of their addresses. Once one is listed, the others have DefaultWeight.
+	Weights       map[netip.Addr]float64
+	DefaultWeight float64
+	// Rates are the capacities of uplinks in bit/s. They take the place of Weights, and have no default.
+	Rates map[netip.Addr]float64
+	// Idle is how long a rule lasts without traffic, and Remember how long after that a flow keeps its gateway.
+	Idle, Remember time.Duration
+	// Learn is how long after a router connects its traffic may belong to connections that began unseen.
+	Learn time.Duration
+	// MaxFlows bounds the active and the remembered flows to the Internet together.
+	MaxFlows int
+	// TopologyLasts is how long a topology counts as fresh; 0 for ever.
+	TopologyLasts time.Duration
+	Monitor       monitor.Config
 	// Inside has flows inside the mesh measured and steered too.
 	Inside bool
 }
@@ -51,14 +70,17 @@ type Island struct {
 
 // New returns an island that knows no topology and no router.
 func New(now time.Time, cfg Config, log logrus.FieldLogger) *Island {
-	i := &Island{Core: steer.New(cfg.Steer, log)}
+	i := &Island{Core: steer.New(steer.Config{
+		NAT: cfg.NAT, MaxDetour: cfg.MaxDetour, Capacity: cfg.Weights, DefaultCapacity: cfg.DefaultWeight,
+		Idle: cfg.Idle, Remember: cfg.Remember, Learn: cfg.Learn, MaxFlows: cfg.MaxFlows,
+	}, log)}
 	i.Monitor = monitor.New(cfg.Monitor, i.Core, log)
 	i.Fabric = fabric.New(now, i.Core, i.Monitor)
 	i.Core.Measure(i.Monitor)
 	i.Quarantine, i.balancer, i.prober = quarantine.New(i.Fabric), balance.New(i.Monitor, log), probe.New(i.Fabric, log)
 	i.Add(i.Quarantine)
 	if cfg.Inside {
-		i.Add(inside.New(inside.Config{MaxDetour: cfg.Steer.MaxDetour, NAT: cfg.Steer.NAT, CountedElsewhere: i.Core.CountsReplies}, i.Fabric))
+		i.Add(inside.New(inside.Config{MaxDetour: cfg.MaxDetour, NAT: cfg.NAT, CountedElsewhere: i.Core.CountsReplies}, i.Fabric))
 	}
 	i.Add(i.balancer)
 	i.Add(i.prober)
@@ -128,3 +150,32 @@ func (i *Island) Links() []api.Link {
 	}
 	return links
 }
+
+// TickEvery is how often Tick wants to be called.
+const TickEvery = steer.TickEvery
+
+// Memory is the state file.
+type Memory = steer.Memory
+
+// SetTopology takes the result of each read of the topology that succeeds.
+func (i *Island) SetTopology(now time.Time, g info.Graph) { i.Core.SetTopology(now, g) }
+
+// Connect takes a router that has completed the handshake.
+func (i *Island) Connect(now time.Time, router netip.Addr, conn steer.Conn) {
+	i.Core.Connect(now, router, conn)
+}
+
+// Busy reports whether Work has anything to do.
+func (i *Island) Busy() bool { return i.Core.Busy() }
+
+// Work reviews some of the flows.
+func (i *Island) Work(now time.Time) { i.Core.Work(now) }
+
+// Flows lists up to limit active flows to the Internet, the newest first.
+func (i *Island) Flows(limit int) []api.Flow { return i.Core.Flows(limit) }
+
+// Memory returns what a later controller cannot read from the routers.
+func (i *Island) Memory(now time.Time) Memory { return i.Core.Memory(now) }
+
+// Restore gives a new island the memory of an earlier one.
+func (i *Island) Restore(now time.Time, m Memory) { i.Core.Restore(now, m) }

@@ -14,7 +14,6 @@ import (
 	"o2o/controller/internal/island"
 	"o2o/controller/internal/meshtest"
 	"o2o/controller/internal/monitor"
-	"o2o/controller/internal/steer"
 	"o2o/ovs/openflow"
 )
 
@@ -41,9 +40,7 @@ type Sim struct {
 // Config returns the controller's defaults.
 func Config() island.Config {
 	return island.Config{
-		Steer: steer.Config{
-			NAT: true, MaxDetour: 3, DefaultCapacity: 1, Idle: 30 * time.Second, Remember: time.Hour, Learn: 3 * time.Minute, MaxFlows: 1000,
-		},
+		NAT: true, Sticky: true, MaxDetour: 3, DefaultWeight: 1, Idle: 30 * time.Second, Remember: time.Hour, Learn: 3 * time.Minute, MaxFlows: 1000,
 		Inside:  true,
 		Monitor: monitor.Config{MinInterval: time.Second, MaxInterval: 10 * time.Second},
 	}
@@ -80,14 +77,14 @@ func (s *Sim) Converge(m meshtest.Mesh) {
 	for n := range m.Size {
 		s.home[n], _ = m.Routes(s.rng, n)
 	}
-	s.Island.Core.SetTopology(s.Now, m.Graph())
+	s.Island.SetTopology(s.Now, m.Graph())
 	s.Wait(0)
 }
 
 // Connect puts a router into SDN mode.
 func (s *Sim) Connect(n int) {
 	s.Routers[n].connected = true
-	s.Island.Core.Connect(s.Now, meshtest.Addr(n), s.Routers[n])
+	s.Island.Connect(s.Now, meshtest.Addr(n), s.Routers[n])
 	s.Wait(0)
 }
 
@@ -119,7 +116,7 @@ func (s *Sim) Tell(n int, xid uint32, m openflow.Message) {
 
 // Wait lets time pass, and at least one tick.
 func (s *Sim) Wait(d time.Duration) {
-	const step = 2 * steer.TickEvery
+	const step = 2 * island.TickEvery
 	for s.Settle(); ; d -= step {
 		s.Now = s.Now.Add(min(step, max(d, time.Millisecond)))
 		for _, source := range s.sources {
@@ -130,8 +127,8 @@ func (s *Sim) Wait(d time.Duration) {
 				return r.IdleTimeout > 0 && s.Now.After(r.expiry())
 			})
 		}
-		for s.Island.Tick(s.Now); s.Island.Core.Busy(); {
-			s.Island.Core.Work(s.Now)
+		for s.Island.Tick(s.Now); s.Island.Busy(); {
+			s.Island.Work(s.Now)
 		}
 		if s.Settle(); d <= step {
 			return

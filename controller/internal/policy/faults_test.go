@@ -21,7 +21,7 @@ import (
 func (w *world) announce(change func(nodes []info.Node)) {
 	graph := fork.Graph()
 	change(graph.Nodes)
-	w.Island.Core.SetTopology(w.Now, graph)
+	w.Island.SetTopology(w.Now, graph)
 	w.run(100 * time.Millisecond)
 }
 

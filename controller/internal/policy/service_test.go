@@ -178,7 +178,7 @@ func TestAliasMovesOffAnAnnouncement(t *testing.T) {
 	announced := []netip.Prefix{netip.MustParsePrefix("198.18.0.128/25"), netip.MustParsePrefix("198.18.1.0/24")}
 	graph.Nodes[4].Networks = append(graph.Nodes[4].Networks, announced...)
 	w.Between = func() { w.way(0, 1, 1) }
-	w.Island.Core.SetTopology(w.Now, graph)
+	w.Island.SetTopology(w.Now, graph)
 	w.run(10 * time.Second)
 	if after := w.await()[0].Alias; !before.Overlaps(announced[0]) || slices.ContainsFunc(announced, after.Overlaps) || w.rules(2) != 1 {
 		t.Errorf("%s became %s, with %d routes", before, after, w.rules(2))

@@ -41,7 +41,7 @@ func settings() policy.Settings {
 
 func newWorld(t *testing.T, seed uint64, m meshtest.Mesh, s policy.Settings, book policy.Book, legacy ...int) *world {
 	cfg := islandtest.Config()
-	cfg.Steer.Idle = s.Idle
+	cfg.Idle = s.Idle
 	w := &world{Sim: islandtest.New(t, seed, cfg, m, legacy...), rng: rand.New(rand.NewPCG(seed, 2)), legacy: legacy, disk: book}
 	w.Island.Fabric.Net = simNet{w.Island.Fabric.Net, w}
 	w.service = policy.New(w.Island.Fabric, s, book, w, w.Log)
