@@ -21,6 +21,8 @@ type Status struct {
 	RememberedFlows int       `json:"remembered_flows"`
 	Gateways        []Gateway `json:"gateways"`
 	Counters        Counters  `json:"counters"`
+	// Warnings are what the operator should look into, a sentence each.
+	Warnings []string `json:"warnings,omitempty"`
 }
 
 // Topology says how fresh the controller's view is.
@@ -96,14 +98,31 @@ type Link struct {
 	BitRate   float64 `json:"bit_rate,omitzero"`
 }
 
+// UplinkState is what the controller knows of a gateway's uplink.
+type UplinkState string
+
+// The states of an uplink. A controller that does not track uplinks leaves the state empty.
+const (
+	UplinkUnknown UplinkState = "unknown" // nothing has tried it lately
+	UplinkUp      UplinkState = "up"
+	UplinkDown    UplinkState = "down"
+)
+
 // Gateway is an item of /api/v1/gateways.
 type Gateway struct {
-	ID       netip.Addr `json:"id"`
-	Capacity float64    `json:"capacity"`
-	Flows    int        `json:"flows"`
-	Suspect  bool       `json:"suspect"`  // a neighbour has just lost it
-	Outbound float64    `json:"outbound"` // bit/s from the mesh
-	Inbound  float64    `json:"inbound"`
+	ID netip.Addr `json:"id"`
+	// Capacity is a weight or, with CapacityIsRate, in bit/s. It is 0 if unknown.
+	Capacity       float64 `json:"capacity"`
+	CapacityIsRate bool    `json:"capacity_is_rate,omitzero"`
+
+	Flows    int     `json:"flows"`
+	Suspect  bool    `json:"suspect"`  // a neighbour has just lost it
+	Outbound float64 `json:"outbound"` // bit/s from the mesh
+	Inbound  float64 `json:"inbound"`
+
+	State UplinkState `json:"state"`
+	// Why says why the gateway is not used. It is empty for one that is.
+	Why string `json:"why,omitzero"`
 }
 
 // Flow is an item of /api/v1/flows.

@@ -8,9 +8,12 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"strconv"
 	"strings"
 	"text/tabwriter"
 	"time"
+
+	"o2o/internal/bitrate"
 )
 
 // A Client talks to the controller whose API is at Addr, which is HOST:PORT. The token may be empty.
@@ -85,17 +88,44 @@ func (s Status) Text(now time.Time) string {
 		fmt.Fprint(w, "\nGATEWAY\tCAPACITY\tFLOWS\tSTATE\tMBIT/S OUT\tMBIT/S IN\n")
 	}
 	for _, g := range s.Gateways {
-		state := "ok"
-		if g.Suspect {
-			state = "lost by a neighbour"
-		}
-		fmt.Fprintf(w, "%s\t%g\t%d\t%s\t%.2f\t%.2f\n", g.ID, g.Capacity, g.Flows, state, g.Outbound/1e6, g.Inbound/1e6)
+		fmt.Fprintf(w, "%s\t%s\t%d\t%s\t%.2f\t%.2f\n", g.ID, g.capacityText(), g.Flows, g.stateText(), g.Outbound/1e6, g.Inbound/1e6)
 	}
 	_ = w.Flush() // a strings.Builder does not fail
+	gap := "\n"
+	for _, g := range s.Gateways {
+		if g.Why != "" {
+			fmt.Fprintf(&b, "%s%s is not used: %s\n", gap, g.ID, g.Why)
+			gap = ""
+		}
+	}
 	for _, warning := range s.warnings() {
 		fmt.Fprintf(&b, "\nWarning: %s\n", warning)
 	}
 	return b.String()
+}
+
+func (g Gateway) capacityText() string {
+	switch {
+	case g.Capacity == 0:
+		return "-"
+	case g.CapacityIsRate:
+		return bitrate.Rate(g.Capacity).String()
+	}
+	return strconv.FormatFloat(g.Capacity, 'f', -1, 64)
+}
+
+func (g Gateway) stateText() string {
+	switch {
+	case g.State == UplinkDown:
+		return "uplink down"
+	case g.Suspect:
+		return "lost by a neighbour"
+	case g.Why != "":
+		return "not used"
+	case g.State == UplinkUnknown:
+		return "untested"
+	}
+	return "ok"
 }
 
 func (s Status) warnings() (warnings []string) {
@@ -113,5 +143,5 @@ func (s Status) warnings() (warnings []string) {
 	if s.Counters.Refused > 0 {
 		warnings = append(warnings, fmt.Sprintf("%d packets were left to OLSR at the limit of flows. Raise max_flows.", s.Counters.Refused))
 	}
-	return warnings
+	return append(warnings, s.Warnings...)
 }

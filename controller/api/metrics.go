@@ -1,6 +1,7 @@
 package api
 
 import (
+	"cmp"
 	"context"
 	"net/http"
 
@@ -42,6 +43,7 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	gauge("links_down", "Links in the topology that a router has reported dead.", s.LinksDown)
 	gauge("active_flows", "Flows that have rules.", s.ActiveFlows)
 	gauge("remembered_flows", "Quiet flows whose gateway is remembered.", s.RememberedFlows)
+	gauge("warnings", "Warnings in the status.", len(s.Warnings))
 	var updated float64
 	if !s.Topology.Updated.IsZero() {
 		updated = float64(s.Topology.Updated.UnixMilli()) / 1000
@@ -50,7 +52,12 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	for _, g := range s.Gateways {
 		labels := prometheus.Labels{"gateway": g.ID.String()}
 		emit(prometheus.GaugeValue, "gateway_flows", "Active source and destination pairs on the gateway.", float64(g.Flows), labels)
-		emit(prometheus.GaugeValue, "gateway_capacity", "The gateway's configured capacity.", g.Capacity, labels)
+		emit(prometheus.GaugeValue, "gateway_capacity", "The gateway's configured capacity: a weight, or bit/s.", g.Capacity, labels)
+		emit(prometheus.GaugeValue, "gateway_usable", "0 while the status gives a reason why the gateway is not used.", oneIf(g.Why == ""), labels)
+		for _, state := range []UplinkState{UplinkUnknown, UplinkUp, UplinkDown} {
+			emit(prometheus.GaugeValue, "gateway_uplink_state", "1 for the state that the gateway's uplink is in.",
+				oneIf(state == cmp.Or(g.State, UplinkUnknown)), prometheus.Labels{"gateway": g.ID.String(), "state": string(state)})
+		}
 		emit(prometheus.GaugeValue, "gateway_outbound_bits_per_second", "The measured rate from the mesh.", g.Outbound, labels)
 		emit(prometheus.GaugeValue, "gateway_inbound_bits_per_second", "The measured rate into the mesh.", g.Inbound, labels)
 	}
@@ -68,4 +75,11 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	counter("reports", "Reports from routers about themselves.", s.Counters.Reports)
 	counter("probes", "Probes of a path's delay.", s.Counters.Probes)
 	counter("detours", "Flows moved off a congested link.", s.Counters.Detours)
+}
+
+func oneIf(b bool) float64 {
+	if b {
+		return 1
+	}
+	return 0
 }

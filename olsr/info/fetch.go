@@ -19,7 +19,9 @@ const (
 	fetchTimeout = 5 * time.Second
 	// sections is one request for all that is needed: olsrd on a small router
 	// copes badly with many.
-	sections = "/links/topology/hna/mid"
+	sections = neededSections + "/gateways"
+	// neededSections is for a server that refuses to be asked for SmartGateway's table.
+	neededSections = "/links/topology/hna/mid"
 )
 
 // Fetch reads the topology from source, which is one of
@@ -89,6 +91,9 @@ func fetchFile(path string) (Graph, error) {
 func fetchHTTP(ctx context.Context, u *url.URL) (Graph, error) {
 	if (u.Path == "" || u.Path == "/") && u.RawQuery == "" {
 		g, err := get(ctx, u.JoinPath(sections))
+		if _, refused := errors.AsType[statusError](err); refused {
+			g, err = get(ctx, u.JoinPath(neededSections))
+		}
 		// A server without that path may have a document at its root.
 		if !errors.Is(err, statusError(http.StatusNotFound)) {
 			return g, err

@@ -28,12 +28,25 @@ type Node struct {
 	Addrs []netip.Addr
 	// Networks is what it announces, sorted.
 	Networks []netip.Prefix
+	// Uplink and Downlink are the speeds to and from the Internet that it
+	// announces by SmartGateway, in bit/s. They are 0 if unknown.
+	Uplink, Downlink float64
 }
 
-// Gateway reports whether n announces a default route.
+// Gateway reports whether n announces a default route, whole or as its two halves.
 func (n Node) Gateway() bool {
-	return slices.ContainsFunc(n.Networks, func(p netip.Prefix) bool { return p.Bits() == 0 })
+	announces := func(first byte, bits int) bool {
+		return slices.Contains(n.Networks, netip.PrefixFrom(netip.AddrFrom4([4]byte{first}), bits))
+	}
+	return slices.ContainsFunc(n.Networks, func(p netip.Prefix) bool { return p.Bits() == 0 }) ||
+		announces(0, 1) && announces(128, 1)
 }
+
+// maxSpeed is the most that SmartGateway can announce, in bit/s.
+const maxSpeed = 320e9
+
+// speeds are those of a gateway, in bit/s.
+type speeds struct{ up, down float64 }
 
 // Link is one direction of a link.
 type Link struct {
@@ -79,6 +92,7 @@ func (ls links) offer(l Link) {
 type builder struct {
 	owner    map[netip.Addr]netip.Addr
 	networks map[netip.Addr][]netip.Prefix
+	speeds   map[netip.Addr]speeds
 	links    links
 }
 
@@ -86,7 +100,7 @@ type builder struct {
 // two routers claim, usually by a slip in a config, goes to the lower one:
 // making one node of them would invent links.
 func newBuilder(aliases map[netip.Addr][]netip.Addr) *builder {
-	b := &builder{owner: map[netip.Addr]netip.Addr{}, networks: map[netip.Addr][]netip.Prefix{}, links: links{}}
+	b := &builder{owner: map[netip.Addr]netip.Addr{}, networks: map[netip.Addr][]netip.Prefix{}, speeds: map[netip.Addr]speeds{}, links: links{}}
 	mains := slices.SortedFunc(maps.Keys(aliases), netip.Addr.Compare)
 	for _, main := range mains {
 		if slices.ContainsFunc(aliases[main], func(a netip.Addr) bool { return a != main }) {
@@ -119,6 +133,19 @@ func (b *builder) announce(by netip.Addr, p netip.Prefix) {
 	b.networks[id] = append(b.networks[id], p.Masked())
 }
 
+// setSpeeds adds no node: olsrd lists a gateway for a while after it has gone.
+func (b *builder) setSpeeds(of netip.Addr, up, down float64) {
+	plausible := func(speed float64) float64 {
+		if speed < 0 || speed > maxSpeed {
+			return 0
+		}
+		return speed
+	}
+	if id, ok := b.owner[of]; ok {
+		b.speeds[id] = speeds{plausible(up), plausible(down)}
+	}
+}
+
 func (b *builder) graph() (Graph, error) {
 	if len(b.owner) == 0 {
 		return Graph{}, errors.New("no router is listed")
@@ -134,7 +161,10 @@ func (b *builder) graph() (Graph, error) {
 	var g Graph
 	for _, id := range slices.SortedFunc(maps.Keys(addrs), netip.Addr.Compare) {
 		slices.SortFunc(b.networks[id], netip.Prefix.Compare)
-		g.Nodes = append(g.Nodes, Node{ID: id, Addrs: addrs[id], Networks: slices.Compact(b.networks[id])})
+		g.Nodes = append(g.Nodes, Node{
+			ID: id, Addrs: addrs[id], Networks: slices.Compact(b.networks[id]),
+			Uplink: b.speeds[id].up, Downlink: b.speeds[id].down,
+		})
 	}
 	for ends, l := range b.links {
 		if !l.usable() || !b.links[ends.reversed()].usable() {

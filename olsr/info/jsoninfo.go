@@ -2,6 +2,7 @@ package info
 
 import (
 	"cmp"
+	"encoding/json"
 	"fmt"
 	"math"
 	"net/netip"
@@ -33,6 +34,7 @@ type jsonInfo struct {
 		Main       midAddress   `json:"main"` // new form
 		Aliases    []midAddress `json:"aliases"`
 	} `json:"mid"`
+	Gateways json.RawMessage `json:"gateways"`
 }
 
 type midAddress struct {
@@ -58,6 +60,7 @@ func parseJSONInfo(data []byte) (Graph, error) {
 	}
 	doc.addOwnLinks(&f, b)
 	doc.addNetworks(&f, b)
+	doc.addSpeeds(b)
 	if f.err != nil {
 		return Graph{}, f.err
 	}
@@ -171,5 +174,37 @@ func (doc *jsonInfo) addNetworks(f *fields, b *builder) {
 			return
 		}
 		b.announce(f.addr("hna: gateway", h.Gateway), netip.PrefixFrom(f.addr("hna: destination", h.Destination), *h.Bits))
+	}
+}
+
+// addSpeeds reads SmartGateway's table. The speeds are only a hint, so a table
+// that is missing or can't be read does not cost the topology.
+func (doc *jsonInfo) addSpeeds(b *builder) {
+	var oldForm []struct {
+		Address  string  `json:"ipAddress"`
+		Uplink   float64 `json:"uplinkSpeed"`
+		Downlink float64 `json:"downlinkSpeed"`
+	}
+	var newForm struct {
+		IPv4 []struct {
+			Address  string  `json:"originator"`
+			Uplink   float64 `json:"uplink"`
+			Downlink float64 `json:"downlink"`
+		} `json:"ipv4"`
+	}
+	set := func(address string, up, down float64) {
+		const kbit = 1000
+		if a, ok := parseIPv4(address); ok {
+			b.setSpeeds(a, up*kbit, down*kbit)
+		}
+	}
+	if json.Unmarshal(doc.Gateways, &newForm) == nil {
+		for _, g := range newForm.IPv4 {
+			set(g.Address, g.Uplink, g.Downlink)
+		}
+	} else if json.Unmarshal(doc.Gateways, &oldForm) == nil {
+		for _, g := range oldForm {
+			set(g.Address, g.Uplink, g.Downlink)
+		}
 	}
 }

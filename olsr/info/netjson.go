@@ -2,6 +2,7 @@ package info
 
 import (
 	"cmp"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -22,6 +23,9 @@ type netJSONNode struct {
 	Properties     struct {
 		// Networks is our own property: a NetworkGraph has no place for HNA.
 		Networks []string `json:"networks"`
+		// Uplink and Downlink are ours too, in bit/s. Others may use the names for anything.
+		Uplink   json.RawMessage `json:"uplink"`
+		Downlink json.RawMessage `json:"downlink"`
 	} `json:"properties"`
 }
 
@@ -56,6 +60,7 @@ func parseNetJSON(data []byte) (Graph, error) {
 	}
 	b := newBuilder(aliases)
 	for _, n := range doc.Nodes {
+		b.setSpeeds(named[n.ID], numberOrZero(n.Properties.Uplink), numberOrZero(n.Properties.Downlink))
 		for _, text := range n.Properties.Networks {
 			if p, err := netip.ParsePrefix(text); err != nil {
 				f.fail("node %.50q: network %.50q: must be a prefix such as 0.0.0.0/0", n.ID, text)
@@ -69,6 +74,13 @@ func parseNetJSON(data []byte) (Graph, error) {
 		return Graph{}, f.err
 	}
 	return b.graph()
+}
+
+func numberOrZero(value json.RawMessage) (n float64) {
+	if json.Unmarshal(value, &n) != nil {
+		return 0
+	}
+	return n
 }
 
 // addrs returns the node's IPv4 addresses. NetJSON also allows names, IPv6 and
