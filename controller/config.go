@@ -2,6 +2,7 @@ package controller
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"net"
 	"net/netip"
@@ -30,6 +31,7 @@ type Config struct {
 	TokenFile string        `yaml:"token_file"`
 
 	NAT             bool      `yaml:"nat"`
+	Sticky          bool      `yaml:"sticky"`
 	MaxDetour       float64   `yaml:"max_detour"`
 	Gateways        []Gateway `yaml:"gateways"`
 	DefaultCapacity float64   `yaml:"default_capacity"`
@@ -59,15 +61,61 @@ type Link struct {
 
 // Gateway gives one gateway's uplink a capacity.
 type Gateway struct {
-	Address  netip.Addr `yaml:"address"`
-	Capacity float64    `yaml:"capacity"`
+	Address netip.Addr `yaml:"address"`
+	// Capacity is a weight or, with CapacityIsRate, in bit/s.
+	Capacity       float64 `yaml:"capacity"`
+	CapacityIsRate bool    `yaml:"-"`
+}
+
+// gatewayEntry is a Gateway as a file has it.
+type gatewayEntry struct {
+	Address  netip.Addr   `yaml:"address"`
+	Capacity weightOrRate `yaml:"capacity"`
+}
+
+// UnmarshalYAML reads a capacity such as 2.5 or 50mbit.
+func (g *Gateway) UnmarshalYAML(decode func(into any) error) error {
+	var entry gatewayEntry
+	err := decode(&entry)
+	*g = Gateway{Address: entry.Address, Capacity: entry.Capacity.value, CapacityIsRate: entry.Capacity.isRate}
+	return err
+}
+
+// MarshalYAML writes what UnmarshalYAML reads.
+func (g Gateway) MarshalYAML() (any, error) {
+	return gatewayEntry{g.Address, weightOrRate{g.Capacity, g.CapacityIsRate}}, nil
+}
+
+type weightOrRate struct {
+	value  float64
+	isRate bool
+}
+
+func (w *weightOrRate) UnmarshalText(text []byte) error {
+	if number := (yaml.Node{Kind: yaml.ScalarNode, Value: string(text)}); number.Decode(&w.value) == nil {
+		return nil
+	}
+	var rate bitrate.Rate
+	err := rate.UnmarshalText(text)
+	if err != nil && rate == 0 {
+		return errors.New("must be a weight, such as 2.5, or a rate with kbit, mbit or gbit, such as 50mbit")
+	}
+	*w = weightOrRate{float64(rate), true}
+	return err
+}
+
+func (w weightOrRate) MarshalYAML() (any, error) {
+	if w.isRate {
+		return bitrate.Rate(w.value), nil
+	}
+	return w.value, nil
 }
 
 // DefaultConfig returns the settings that hold without a file.
 func DefaultConfig() Config {
 	return Config{
 		Listen: ":6653", HTTP: "127.0.0.1:8653", Topology: "http://127.0.0.1:9090", Poll: 5 * time.Second,
-		NAT: true, MaxDetour: 3, DefaultCapacity: 1, Idle: 30 * time.Second, MaxFlows: 100_000,
+		NAT: true, Sticky: true, MaxDetour: 3, DefaultCapacity: 1, Idle: 30 * time.Second, MaxFlows: 100_000,
 		Remember:    2*time.Hour + 4*time.Minute, // how long a NAT keeps a quiet TCP connection, by RFC 5382
 		Learn:       3 * time.Minute,             // and how long Linux keeps a quiet UDP stream, at most
 		InsideFlows: true, StatsMin: time.Second, StatsMax: 10 * time.Second,
@@ -140,6 +188,12 @@ func (c Config) check() error {
 		k.require(g.Address.Is4(), path+".address", g.Address.String(), "an IPv4 address")
 		k.require(!listed[g.Address], path+".address", g.Address.String(), "listed only once")
 		k.number(path+".capacity", g.Capacity, minCapacity, maxCapacity)
+		if c.Gateways[0].CapacityIsRate {
+			k.require(g.CapacityIsRate, path+".capacity", fmt.Sprint(g.Capacity), "a rate such as 50mbit, like the first gateway's: weights and rates don't mix")
+			k.require(c.DefaultCapacity == DefaultConfig().DefaultCapacity, "default_capacity", "this weight", "left out when the gateways have rates")
+		} else {
+			k.require(!g.CapacityIsRate, path+".capacity", bitrate.Rate(g.Capacity).String(), "a plain number, like the first gateway's: weights and rates don't mix")
+		}
 		listed[g.Address] = true
 	}
 	c.checkMonitoring(k)
@@ -188,9 +242,13 @@ func redact(source string) string {
 }
 
 func (c Config) island() island.Config {
-	capacity := map[netip.Addr]float64{}
+	weights, rates := map[netip.Addr]float64{}, map[netip.Addr]float64{}
 	for _, g := range c.Gateways {
-		capacity[g.Address] = g.Capacity
+		if g.CapacityIsRate {
+			rates[g.Address] = g.Capacity
+		} else {
+			weights[g.Address] = g.Capacity
+		}
 	}
 	var links []monitor.LinkConfig
 	for _, l := range c.Links {
@@ -198,7 +256,7 @@ func (c Config) island() island.Config {
 	}
 	return island.Config{
 		Inside: c.InsideFlows,
-		NAT:    c.NAT, MaxDetour: c.MaxDetour, Weights: capacity, DefaultWeight: c.DefaultCapacity,
+		NAT:    c.NAT, Sticky: c.Sticky, MaxDetour: c.MaxDetour, Weights: weights, DefaultWeight: c.DefaultCapacity, Rates: rates,
 		Idle: c.Idle, Remember: c.Remember, Learn: c.Learn, MaxFlows: c.MaxFlows, TopologyLasts: max(3*c.Poll, 15*time.Second),
 		Monitor: monitor.Config{
 			MinInterval: c.StatsMin, MaxInterval: c.StatsMax,

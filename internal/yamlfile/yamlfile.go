@@ -89,6 +89,11 @@ func syntaxError(name string, err error) error {
 	return fmt.Errorf("%s: %s", name, text)
 }
 
+// withStandIn is a type that has a value of another type decoded in its place. The YAML library knows this method too.
+type withStandIn interface {
+	UnmarshalYAML(decode func(into any) error) error
+}
+
 type decoder struct{ lines map[string]int }
 
 // line returns the line of path, or of the nearest thing around it that the file has.
@@ -101,6 +106,7 @@ func (d decoder) line(path string) int {
 
 func (d decoder) decode(n *yaml.Node, v reflect.Value, path string) error {
 	d.lines[path] = n.Line
+	standIn, hasStandIn := v.Addr().Interface().(withStandIn)
 	_, isText := v.Addr().Interface().(encoding.TextUnmarshaler)
 	switch {
 	case n.Kind == yaml.AliasNode:
@@ -112,6 +118,8 @@ func (d decoder) decode(n *yaml.Node, v reflect.Value, path string) error {
 		return d.decode(n, v.Elem(), path)
 	case n.Tag == "!!null":
 		return nil
+	case hasStandIn:
+		return standIn.UnmarshalYAML(func(into any) error { return d.decode(n, reflect.ValueOf(into).Elem(), path) })
 	case v.Kind() == reflect.Slice:
 		return d.list(n, v, path)
 	case v.Kind() == reflect.Map, v.Kind() == reflect.Struct && !isText:
