@@ -74,6 +74,7 @@ type agent struct {
 	relay   atomic.Pointer[relay.Relay] // the latest, for use outside the loop
 	control control
 	traffic traffic
+	exit    exit
 	reports reports
 	meter   *telemetry.Meter
 	shaper  *shape.Shaper
@@ -171,6 +172,7 @@ func (a *agent) pass(ctx context.Context) {
 		a.setUpBridge(ctx)
 	}
 	a.connect(ctx)
+	a.followExit()
 	a.steerSession(ctx)
 	check := a.due(a.traffic.checkAt)
 	if check {

@@ -37,6 +37,7 @@ func (a *agent) program(check bool) (err error) {
 	}
 	if a.control.session != nil { // only now, so that the rules are as the news says
 		a.control.session.Report(a.traffic.verdicts)
+		a.control.session.ReportExit(a.exitMessage())
 	}
 	// After the gate has closed, and after news of the neighbours.
 	return a.tidyTCAM()

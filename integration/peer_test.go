@@ -80,7 +80,7 @@ func (p *peer) read() {
 		case of.Hello:
 		case of.EchoRequest:
 			_ = of.Write(p.conn, f.XID(), of.EchoReply(m)) // the next read fails too
-		case of.PacketIn, of.FlowRemoved, of.PortStatus, of.Neighbours, of.Report:
+		case of.PacketIn, of.FlowRemoved, of.PortStatus, of.Neighbours, of.Report, of.Exit:
 			p.events <- m
 		case of.Call:
 			p.events <- call{m, f.XID()}

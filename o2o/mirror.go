@@ -167,7 +167,7 @@ func lookup(routes []olsr.Route, r olsr.Rule, rank int32, radios []Radio) []clai
 			continue
 		}
 		c := claim{rank: rank, maybe: r.Opaque || suppressed}
-		c.entry = entry{dst: spanOf(route.Dst), via: nextHop(route, radios), internet: route.Dst.Bits() == 0}
+		c.entry = entry{dst: spanOf(route.Dst), via: nextHop(route, radios), internet: isDefault(route.Dst)}
 		if route.Dst.Bits() <= r.To.Bits() { // covers all of To, and better than any before it
 			c.dst, claims = spanOf(r.To), claims[:0]
 		}

@@ -74,6 +74,7 @@ func dumpLinks() ([]Link, error) {
 		links[i] = Link{
 			Index: a.Index, Name: a.Name, MAC: toMAC(a.HardwareAddr), MTU: a.MTU,
 			Up: a.Flags&net.FlagUp != 0, Carrier: a.RawFlags&unix.IFF_LOWER_UP != 0, Promiscuous: a.RawFlags&unix.IFF_PROMISC != 0,
+			Tunnel:    isTunnel(link),
 			Forwards:  sysctl(a.Name, "forwarding") == "1" && !inVRF,
 			StrictRPF: max(sysctl("all", "rp_filter"), sysctl(a.Name, "rp_filter")) == "1",
 		}
@@ -84,6 +85,13 @@ func dumpLinks() ([]Link, error) {
 		}
 	}
 	return links, nil
+}
+
+func isTunnel(link netlink.Link) bool {
+	if tun, ok := link.(*netlink.Tuntap); ok {
+		return tun.Mode == netlink.TUNTAP_MODE_TUN // a tap may be a port of Open vSwitch's
+	}
+	return slices.Contains([]string{"ipip", "ip6tnl", "sit", "gre", "gretap", "ip6gre", "ip6gretap", "vti", "vti6", "xfrm", "vxlan", "wireguard", "ovpn", "ovpn-dco"}, link.Type())
 }
 
 // sysctl returns an interface's IPv4 setting, or "" if the interface just went.
@@ -98,8 +106,8 @@ type Reach int
 const (
 	// Unreachable means that there is no route.
 	Unreachable Reach = iota
-	// Guessed means a default route or a subnet on a link: what is left of a
-	// destination that the routing daemon has withdrawn.
+	// Guessed means a default route, or half of one, or a subnet on a link: what
+	// is left of a destination that the routing daemon has withdrawn.
 	Guessed
 	// Routed means any other route.
 	Routed
@@ -115,7 +123,7 @@ func ReachOf(addr netip.Addr) Reach {
 	if r.Dst != nil {
 		bits, _ = r.Dst.Mask.Size()
 	}
-	if bits == 0 || bits < 32 && r.Type == unix.RTN_UNICAST && r.Scope == netlink.SCOPE_LINK {
+	if bits <= 1 || bits < 32 && r.Type == unix.RTN_UNICAST && r.Scope == netlink.SCOPE_LINK {
 		return Guessed
 	}
 	return Routed

@@ -48,9 +48,9 @@ func prefix(addr []byte, bits uint8) netip.Prefix {
 
 // fibHeader is the part that route and rule messages share.
 type fibHeader struct {
-	dstBits, srcBits, tos, table, kind uint8
-	flags                              uint32
-	attributes                         []byte
+	dstBits, srcBits, tos, table, protocol, kind uint8
+	flags                                        uint32
+	attributes                                   []byte
 }
 
 func parseFIBHeader(b []byte) (fibHeader, bool) {
@@ -58,7 +58,7 @@ func parseFIBHeader(b []byte) (fibHeader, bool) {
 		return fibHeader{}, false
 	}
 	return fibHeader{
-		dstBits: b[1], srcBits: b[2], tos: b[3], table: b[4], kind: b[7],
+		dstBits: b[1], srcBits: b[2], tos: b[3], table: b[4], protocol: b[5], kind: b[7],
 		flags: u32(b[8:]), attributes: b[unix.SizeofRtMsg:],
 	}, true
 }
@@ -71,6 +71,8 @@ func parseRoute(b []byte) (Route, bool) {
 		return Route{}, false
 	}
 	r := Route{Dst: prefix(nil, h.dstBits), Table: uint32(h.table), TOS: h.tos}
+	// olsrd shares "boot" with ip route, but marks all its routes onlink.
+	r.Static = h.protocol == unix.RTPROT_STATIC || h.protocol == unix.RTPROT_DHCP || h.protocol == unix.RTPROT_BOOT && h.flags&unix.RTNH_F_ONLINK == 0
 	switch {
 	case h.tos != 0 || h.flags&unix.RTNH_F_DEAD != 0:
 	case h.kind == unix.RTN_UNICAST:

@@ -61,6 +61,7 @@ type Link struct {
 	Up          bool // administratively
 	Carrier     bool
 	Promiscuous bool
+	Tunnel      bool
 	Addrs       []netip.Prefix // IPv4, with host bits; the primary one first
 	Forwards    bool           // the kernel routes packets that arrive here
 	StrictRPF   bool           // and only those whose source it would route back here
@@ -115,6 +116,7 @@ type Route struct {
 	MTU     uint16 // 0 unless the route sets one
 	TOS     uint8
 	Kind    RouteKind
+	Static  bool // from the operator or DHCP, and not from a routing daemon
 }
 
 // CompareRoutes orders routes by table, then with each prefix before those

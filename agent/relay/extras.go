@@ -4,12 +4,13 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"reflect"
 	"slices"
 
 	of "o2o/ovs/openflow"
 )
 
-const offeredExtras = of.ExtraKeep | of.ExtraNeighbours | of.ExtraLate | of.ExtraReports | of.ExtraSamples | of.ExtraQueues | of.ExtraCalls | of.ExtraMasks
+const offeredExtras = of.ExtraKeep | of.ExtraNeighbours | of.ExtraLate | of.ExtraReports | of.ExtraSamples | of.ExtraQueues | of.ExtraCalls | of.ExtraMasks | of.ExtraExit
 
 // callXIDs keeps the transaction ids of calls apart from those of echoes.
 const callXIDs = 1 << 31
@@ -23,6 +24,7 @@ var (
 // extras is the state of what the controller has asked for.
 type extras struct {
 	reported of.Neighbours // nil: not since it asked
+	exit     *of.Exit      // the last one told; nil: none since it asked
 	sampler  sampler
 	queues   of.Queues
 	reports  *Reports
@@ -33,7 +35,7 @@ type extras struct {
 func (s *Session) has(extra of.Extras) bool { return s.state.Extras&extra != 0 }
 
 func (s *Session) grant(asked of.Extras) of.Extras {
-	s.state.Extras, s.reported, s.reports = asked&offeredExtras, nil, nil
+	s.state.Extras, s.reported, s.exit, s.reports = asked&offeredExtras, nil, nil, nil
 	if s.has(of.ExtraReports) {
 		s.reports = &Reports{s}
 	}
@@ -50,6 +52,15 @@ func (s *Session) Report(neighbours of.Neighbours) {
 	if s.has(of.ExtraNeighbours) && (s.reported == nil || !slices.Equal(s.reported, neighbours)) {
 		s.reported = append(of.Neighbours{}, neighbours...)
 		s.send(0, s.reported)
+	}
+}
+
+// ReportExit tells the controller of the way to the Internet, if it asked and that has changed.
+func (s *Session) ReportExit(exit of.Exit) {
+	defer s.lock()()
+	if s.has(of.ExtraExit) && !reflect.DeepEqual(s.exit, &exit) {
+		s.exit = &exit
+		s.send(0, exit)
 	}
 }
 

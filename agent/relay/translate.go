@@ -97,7 +97,7 @@ func passive(m of.Message) (of.Message, error) {
 			return nil, of.FaultBadExpType
 		}
 		return nil, of.FaultBadExperimenter
-	case of.Neighbours, of.Report, of.Queues, of.Call:
+	case of.Neighbours, of.Report, of.Queues, of.Call, of.Exit:
 		return nil, of.FaultBadExpType
 	case of.Raw:
 		switch m.Type {

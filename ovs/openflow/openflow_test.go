@@ -22,6 +22,7 @@ var (
 
 var (
 	queues = Queues{{DSCP: 35, Rank: 1, Weight: 1024}}
+	exit   = Exit{NextHop: Address(0x0a000002), Uplink: UplinkDown, Choice: ChoiceListed, Gateways: []netip.Addr{Address(0x0a000004), Address(0x0a000005)}}
 	report = Report{
 		Uptime: time.Second + 2, CPU: 3, Memory: 4,
 		Radios: []RadioReport{{
@@ -75,6 +76,8 @@ var samples = []struct {
 	{report, ""},
 	{queues, ""},
 	{Call("{}"), ""},
+	{exit, ""},
+	{Exit{}, ""},
 	{Neighbours{{Addr: netip.MustParseAddr("10.0.0.2"), Port: 1, Up: true}, {Addr: netip.MustParseAddr("10.0.0.3")}}, ""},
 }
 
@@ -143,7 +146,8 @@ func TestRoundTrip(t *testing.T) {
 // Controllers in other languages go by the manual's tables.
 func TestExtrasHaveTheirDocumentedLayout(t *testing.T) {
 	for want, m := range map[string]Message{
-		"006f326f 00000004 23 01 0400": queues,
+		"006f326f 00000004 23 01 0400":                            queues,
+		"006f326f 00000006 0a000002 02 01 0000 0a000004 0a000005": exit,
 		"006f326f 00000003 00000001 00000002 03 04 ff 01 0a000001 0001 0001 00000fa0" +
 			"0000000000000001 0000000000000002 0000000000000003 0000000000000004 0000000000000005 0000000000000006" +
 			"0a000002 020000000007 0001 0000 01 af 00001964": report,
