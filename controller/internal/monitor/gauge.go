@@ -65,8 +65,9 @@ type Gauge struct {
 	id      uint64
 	since   time.Time
 	closed  bool
-	links   [][2]netip.Addr // that it crossed last
-	copied  bool
+	shares  []share  // of the links that it crossed last
+	carried *Carried // nil unless it is in the load
+	counts  bool     // the load's pass has it among the fastest
 
 	poller   *poller // nil without a rule
 	cookie   uint64
@@ -161,8 +162,11 @@ func (g *Gauge) setRate(rate float64) {
 }
 
 func (g *Gauge) locate() {
-	way := g.Stream.Way()
-	g.links, g.copied = addressed(g.monitor.net.View(), way.Steps), way.Copied
+	if g.carried != nil {
+		g.shares = g.carried.shares
+	} else {
+		g.shares = g.monitor.shares(g.monitor.net.View(), g.Stream.Way())
+	}
 }
 
 func addressed(v *mesh.View, steps []mesh.Step) [][2]netip.Addr {
@@ -184,8 +188,8 @@ func (g *Gauge) read(age time.Duration, bytes uint64) {
 			g.locate()
 		}
 		g.total += bytes - g.counter
-		for i, share := range shares(g.links, g.copied) {
-			m.carried[g.links[i]] += uint64(share * float64(bytes-g.counter))
+		for _, s := range g.shares {
+			s.bytes += uint64(s.part * float64(bytes-g.counter))
 		}
 	}
 	if g.counter, g.inherits = bytes, false; g.closed {
@@ -236,35 +240,49 @@ func (c Config) adapt(interval time.Duration, byteRate float64) time.Duration {
 	return min(max(interval, c.MinInterval), c.MaxInterval)
 }
 
-// shares returns the part of a stream to expect on each of its links. Where OLSR has a tie, each
-// branch is as likely as another.
-func shares[N comparable](links [][2]N, copied bool) []float64 {
+// A share is the part of a stream to expect on a link.
+type share struct {
+	*tally
+	part float64
+}
+
+func (m *Monitor) shares(v *mesh.View, way Way) []share {
+	shares := make([]share, len(way.Steps))
+	for i, part := range split(way.Steps, way.Copied) {
+		shares[i] = share{m.tally(v.ID(way.Steps[i].From), v.ID(way.Steps[i].To)), part}
+	}
+	return shares
+}
+
+// split returns the part of a stream on each of its steps. Where OLSR has a tie, each branch is as likely as another.
+func split(steps []mesh.Step, copied bool) []float64 {
+	parts := slices.Repeat([]float64{1}, len(steps))
 	if copied {
-		return slices.Repeat([]float64{1}, len(links))
+		return parts
 	}
-	result, open := make([]float64, len(links)), make([]bool, len(links))
-	var share func(int) float64
-	share = func(i int) float64 {
-		if open[i] { // done, or in a loop
-			return result[i]
-		}
-		open[i] = true
-		arrives, branches := 0.0, 0.0
-		for j, l := range links {
-			if l[0] == links[i][0] {
-				branches++
-			} else if l[1] == links[i][0] && links[i][0] != links[0][0] {
-				arrives += share(j)
+	branches, before := map[mesh.Node]float64{}, map[mesh.Node][]mesh.Node{}
+	for _, s := range steps {
+		branches[s.From]++
+		before[s.To] = append(before[s.To], s.From)
+	}
+	sends := make(map[mesh.Node]float64, len(branches)) // on each branch
+	var each func(mesh.Node) float64
+	each = func(n mesh.Node) float64 {
+		if _, known := sends[n]; !known {
+			sends[n] = 0 // what a loop brings back
+			arrives := 1.0
+			if n != steps[0].From {
+				arrives = 0
+				for _, previous := range before[n] {
+					arrives += each(previous)
+				}
 			}
+			sends[n] = min(arrives, 1) / branches[n]
 		}
-		if links[i][0] == links[0][0] {
-			arrives = 1
-		}
-		result[i] = min(arrives, 1) / branches
-		return result[i]
+		return sends[n]
 	}
-	for i := range links {
-		share(i)
+	for i, s := range steps {
+		parts[i] = each(s.From)
 	}
-	return result
+	return parts
 }

@@ -4,6 +4,8 @@ import (
 	"slices"
 	"testing"
 	"time"
+
+	"o2o/controller/internal/mesh"
 )
 
 func TestAdapt(t *testing.T) {
@@ -37,7 +39,7 @@ func TestByteRate(t *testing.T) {
 	}
 }
 
-func TestShares(t *testing.T) {
+func TestSplit(t *testing.T) {
 	for name, tc := range map[string]struct {
 		links [][2]int
 		want  []float64
@@ -48,7 +50,11 @@ func TestShares(t *testing.T) {
 		"a tie in one": {[][2]int{{0, 1}, {1, 3}, {1, 4}, {0, 2}}, []float64{.5, .25, .25, .5}},
 		"a loop":       {[][2]int{{0, 1}, {1, 2}, {2, 1}}, []float64{1, 1, 0}},
 	} {
-		if got := shares(tc.links, false); !slices.Equal(got, tc.want) {
+		var steps []mesh.Step
+		for _, l := range tc.links {
+			steps = append(steps, mesh.Step{From: mesh.Node(l[0]), To: mesh.Node(l[1])})
+		}
+		if got := split(steps, false); !slices.Equal(got, tc.want) {
 			t.Errorf("%s: %v", name, got)
 		}
 	}

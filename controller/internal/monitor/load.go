@@ -10,63 +10,137 @@ import (
 )
 
 const (
-	// A Load is used for loadLasts, and for perStream longer for each of its streams, before the rates are added up again.
+	// The streams are summed in passes. After one, the load holds for loadLasts, and for perStream longer for each stream.
 	loadLasts, perStream = 100 * time.Millisecond, 250 * time.Microsecond
-	// maxStreams keeps the adding to some tens of milliseconds. The slowest streams are left out.
+	// A pass pauses for turnEvery after each stepsPerTurn, which take some milliseconds.
+	turnEvery, stepsPerTurn = 25 * time.Millisecond, 3000
+	// maxStreams keeps a pass short. The slowest streams are left out.
 	maxStreams = 2000
 )
 
-// Load is how full the mesh is at one moment. Its nodes are those of one View.
+// Load is how full the mesh is. It is a running sum: a stream counts as a pass last found it,
+// which in a large mesh may be seconds ago. Its nodes are those of the View at the last call of Monitor.Load.
 type Load struct {
 	// Streams holds those that carry traffic or are expected to, the fastest first.
 	Streams []*Carried
 
 	monitor    *Monitor
 	view       *mesh.View
-	made       time.Time
 	configured map[mesh.Step]LinkConfig
 	links      map[mesh.Step]*link
 	used, most Use // to be expected; and if every tie of OLSR falls the worst way
+	unseen     Use // the part of both that is no stream's
+
+	passing bool
+	fastest []*Gauge // those that the pass sums
+	queue   []*Gauge // what it has yet to sum or take off
+	due     time.Time
 }
 
 // Use gives for each medium the part of its time that is taken.
 type Use map[Medium]float64
 
+func (u Use) add(other Use, sign float64) {
+	for medium, part := range other {
+		if sum := u[medium] + sign*part; sum > 1e-12 {
+			u[medium] = sum
+		} else {
+			delete(u, medium) // only rounding is left
+		}
+	}
+}
+
 // Carried is a stream as a part of a Load.
 type Carried struct {
 	Gauge *Gauge
-	Way   Way
+	// Way has no Steps from a change of the view until a pass comes to the stream.
+	Way Way
 	// Rate is the measured one, or the expected one if that is more.
 	Rate float64
 	Use  Use
 
-	most Use
+	most     Use
+	measured float64
+	shares   []share
 }
 
 // Load returns the current load.
 func (m *Monitor) Load() *Load {
-	v := m.net.View()
-	if m.load != nil && m.load.view == v && m.now.Sub(m.load.made) < loadLasts+time.Duration(len(m.load.Streams))*perStream {
-		return m.load
+	l := m.load
+	if v := m.net.View(); v != l.view {
+		l.setView(v)
+	} else if m.now.Before(l.due) {
+		return l
 	}
-	l := &Load{
-		monitor: m, view: v, made: m.now, configured: map[mesh.Step]LinkConfig{}, links: map[mesh.Step]*link{}, used: Use{}, most: Use{},
+	if !l.passing {
+		l.startPass()
 	}
-	for _, c := range m.cfg.Links {
+	l.used = maps.Clone(l.used) // callers keep what Used returned
+	work := 0
+	for ; len(l.queue) > 0 && work < stepsPerTurn; l.queue = l.queue[1:] {
+		work += l.sum(l.queue[0])
+	}
+	l.Streams = make([]*Carried, 0, len(l.fastest))
+	for _, g := range l.fastest {
+		if g.carried != nil {
+			l.Streams = append(l.Streams, g.carried)
+		}
+	}
+	l.due = m.now.Add(turnEvery)
+	if len(l.queue) == 0 && work < stepsPerTurn/2 {
+		l.addUnseen()
+		l.passing, l.due = false, m.now.Add(loadLasts+time.Duration(len(l.Streams))*perStream)
+	}
+	return l
+}
+
+// setView drops what holds the old view's nodes. The sums go by address, and stay.
+func (l *Load) setView(v *mesh.View) {
+	l.view, l.configured, l.links = v, map[mesh.Step]LinkConfig{}, map[mesh.Step]*link{}
+	for _, c := range l.monitor.cfg.Links {
 		a, b := v.Node(c.A), v.Node(c.B)
 		l.configured[mesh.Step{From: a, To: b}], l.configured[mesh.Step{From: b, To: a}] = c, c
 	}
-	gauges := slices.SortedFunc(maps.Keys(m.busy), fastestFirst)
-	for _, g := range gauges[:min(len(gauges), maxStreams)] {
-		if way := g.Stream.Way(); way.Kind != "" {
-			c := &Carried{Gauge: g, Way: way, Rate: max(g.rate, g.expected)}
-			l.Streams = append(l.Streams, c)
-			l.add(c, 1)
+	for _, c := range l.Streams {
+		c.Way.Steps = nil
+	}
+}
+
+// startPass queues the streams that have to go, and then the fastest.
+func (l *Load) startPass() {
+	busy := slices.SortedFunc(maps.Keys(l.monitor.busy), fastestFirst)
+	l.fastest = busy[:min(len(busy), maxStreams)]
+	for _, c := range l.Streams {
+		c.Gauge.counts = false
+	}
+	for _, g := range l.fastest {
+		g.counts = true
+	}
+	for _, c := range l.Streams {
+		if !c.Gauge.counts {
+			l.queue = append(l.queue, c.Gauge)
 		}
 	}
-	l.addUnseen()
-	m.load = l
-	return l
+	l.passing, l.queue = true, append(l.queue, l.fastest...)
+	clear(l.links)
+}
+
+// sum brings a stream's part of the load up to date, and returns the work that it took, in steps.
+func (l *Load) sum(g *Gauge) (work int) {
+	c := cmp.Or(g.carried, &Carried{Gauge: g})
+	l.apply(c, -1)
+	if g.carried = nil; !g.counts || !l.monitor.busy[g] {
+		return 1 + len(c.shares)/2
+	}
+	if c.Way.Steps == nil {
+		work = l.view.Len() / 3 // the first way in a view may need a search of the whole mesh
+	}
+	*c = Carried{Gauge: g, Way: g.Stream.Way(), Rate: max(g.rate, g.expected)}
+	if c.Way.Kind != "" {
+		g.carried = c
+		l.place(c)
+	}
+	return work + 1 + len(c.shares)
 }
 
 func fastestFirst(a, b *Gauge) int {
@@ -80,32 +154,35 @@ func (l *Load) link(s mesh.Step) *link {
 	return l.links[s]
 }
 
-// add puts a stream on its links or, with a sign of -1, takes it off.
-func (l *Load) add(c *Carried, sign int) {
-	pairs := make([][2]mesh.Node, len(c.Way.Steps))
+// place puts a stream on the links of its way.
+func (l *Load) place(c *Carried) {
+	c.measured, c.shares, c.most = c.Gauge.rate, l.monitor.shares(l.view, c.Way), l.MostUse(c.Way.Steps, c.Rate)
+	c.Use = make(Use, len(c.most))
 	for i, s := range c.Way.Steps {
-		pairs[i] = [2]mesh.Node{s.From, s.To}
-	}
-	c.Use, c.most = Use{}, l.MostUse(c.Way.Steps, c.Rate)
-	for medium, part := range c.most {
-		l.most[medium] += float64(sign) * part
-	}
-	for i, share := range shares(pairs, c.Way.Copied) {
-		link := l.link(c.Way.Steps[i])
-		link.rate += float64(sign) * share * c.Gauge.rate
-		if link.flows += sign; link.capacity == 0 {
-			continue
+		if link := l.link(s); link.capacity > 0 {
+			for _, medium := range link.media {
+				c.Use[medium] += c.shares[i].part * c.Rate / link.capacity
+			}
 		}
-		for _, medium := range link.media {
-			c.Use[medium] += share * c.Rate / link.capacity
-			l.used[medium] += float64(sign) * share * c.Rate / link.capacity
+	}
+	l.apply(c, 1)
+}
+
+// apply adds a stream to the sums or, with a sign of -1, takes it off.
+func (l *Load) apply(c *Carried, sign int) {
+	l.used.add(c.Use, float64(sign))
+	l.most.add(c.most, float64(sign))
+	for _, s := range c.shares {
+		s.rate += float64(sign) * s.part * c.measured
+		if s.flows += sign; s.flows == 0 {
+			s.rate = 0 // only rounding is left
 		}
 	}
 }
 
 // addUnseen adds what radios report beyond the streams, such as traffic for the routers' own addresses.
 func (l *Load) addUnseen() {
-	m, v := l.monitor, l.view
+	m, v, unseen := l.monitor, l.view, Use{}
 	for router, r := range m.reports {
 		n := v.Node(router)
 		if n == mesh.None {
@@ -114,27 +191,37 @@ func (l *Load) addUnseen() {
 		for _, radio := range r.Radios {
 			medium, rate := Medium{Router: v.ID(n), Interface: radio.Addr}, r.rates[radio.Port]
 			var known, capacity, reported float64
-			for _, in := range v.Into(n) {
-				for _, s := range []mesh.Step{{From: n, To: in.From}, {From: in.From, To: n}} {
-					if link := l.link(s); link.capacity > 0 && slices.Contains(link.media, medium) {
-						known, capacity = known+link.rate, max(capacity, link.capacity)
-						if reported = max(reported, rate.tx); s.To == n {
-							reported = rate.tx + rate.rx
-						}
-					}
+			var in, out []*link
+			for _, neighbour := range v.Into(n) {
+				sent, received := l.link(mesh.Step{From: n, To: neighbour.From}), l.link(mesh.Step{From: neighbour.From, To: n})
+				if sent.capacity == 0 || sent.sender != medium {
+					continue
+				}
+				in, out = append(in, received), append(out, sent)
+				if slices.Contains(sent.media, medium) {
+					known, capacity, reported = known+sent.rate, max(capacity, sent.capacity), max(reported, rate.tx)
+				}
+				if received.capacity > 0 && slices.Contains(received.media, medium) {
+					known, capacity, reported = known+received.rate, max(capacity, received.capacity), rate.tx+rate.rx
 				}
 			}
-			if rate.nextPeak = max(rate.nextPeak, known); m.now.Sub(r.received) < settle {
-				rate.peak = max(rate.peak, known)
+			rate.next.raise(known, in, out)
+			if m.now.Sub(r.received) < settle {
+				rate.peak.raise(known, in, out)
 			} else {
-				rate.unseen = max(0, reported-rate.peak)
+				rate.unseen = max(0, reported-rate.peak.total)
+				m.credit(rate, in, out)
 			}
 			if capacity > 0 {
-				l.used[medium] += rate.unseen / capacity
-				l.most[medium] += rate.unseen / capacity
+				unseen[medium] += rate.unseen / capacity
 			}
 		}
 	}
+	for _, sum := range []Use{l.used, l.most} {
+		sum.add(l.unseen, -1)
+		sum.add(unseen, 1)
+	}
+	l.unseen = unseen
 }
 
 // Used returns the part of each medium that is taken, which is above 1 if more is sent than it can carry.
@@ -146,7 +233,7 @@ func (l *Load) Room(m Medium, c *Carried) float64 { return 1 - l.most[m] + c.mos
 
 // MostUse returns what a rate on some links may take of each medium, whichever branch OLSR gives it at a tie.
 func (l *Load) MostUse(steps []mesh.Step, rate float64) Use {
-	sends, receives := Use{}, Use{}
+	sends, receives := make(Use, len(steps)/2), make(Use, len(steps)/2)
 	for _, s := range steps {
 		link := l.link(s)
 		for _, m := range link.media {
@@ -192,7 +279,9 @@ func (l *Load) Fullness(s mesh.Step) (fullest float64) {
 
 // Move records that a stream now crosses other links.
 func (l *Load) Move(c *Carried, steps []mesh.Step) {
-	l.add(c, -1)
-	c.Way.Steps = steps
-	l.add(c, 1)
+	if c.Gauge.carried == c {
+		l.apply(c, -1)
+		c.Way.Steps = steps
+		l.place(c)
+	}
 }

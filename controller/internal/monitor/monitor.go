@@ -53,20 +53,22 @@ type Monitor struct {
 	busy    map[*Gauge]bool // those that load the links
 	closed  []*Gauge        // waiting for their last counters, oldest first
 	lastID  uint64
-	carried map[[2]netip.Addr]uint64 // bytes by link
+	tallies map[[2]netip.Addr]*tally
 
 	reports map[netip.Addr]*report
-	load    *Load // nil when it is out of date
+	load    *Load
 	history []api.Sample
 	counted api.Counters
 }
 
 // New returns a monitor that has measured nothing.
 func New(cfg Config, net Net, log logrus.FieldLogger) *Monitor {
-	return &Monitor{
+	m := &Monitor{
 		cfg: cfg, net: net, log: log, pollers: map[netip.Addr]*poller{}, busy: map[*Gauge]bool{},
-		carried: map[[2]netip.Addr]uint64{}, reports: map[netip.Addr]*report{},
+		tallies: map[[2]netip.Addr]*tally{}, reports: map[netip.Addr]*report{},
 	}
+	m.load = &Load{monitor: m, used: Use{}, most: Use{}}
+	return m
 }
 
 // Tick does what is due.
@@ -80,6 +82,9 @@ func (m *Monitor) Tick(now time.Time) {
 		m.closed = m.closed[1:]
 	}
 	m.expireReports()
+	if m.load.passing {
+		m.Load()
+	}
 	m.record()
 }
 

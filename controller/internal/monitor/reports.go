@@ -36,10 +36,27 @@ type report struct {
 }
 
 type radioRate struct {
-	rx, tx float64
+	rx, tx            float64
+	dropped, credited bool
 	// The streams that the controller knows explain a part of those rates: at most their peak from
 	// the report before until this one has settled. The rest is traffic that bypasses its rules.
-	peak, nextPeak, unseen float64
+	peak, next peaks
+	unseen     float64
+}
+
+// peaks are the highest rates of the streams on a radio, and on each of its links.
+type peaks struct {
+	total float64
+	links map[*tally]float64
+}
+
+func (p *peaks) raise(total float64, in, out []*link) {
+	if p.total = max(p.total, total); p.links == nil {
+		p.links = map[*tally]float64{}
+	}
+	for _, l := range slices.Concat(in, out) {
+		p.links[l.tally] = max(p.links[l.tally], l.rate)
+	}
 }
 
 func (m *Monitor) takeReport(router netip.Addr, latest openflow.Report) {
@@ -63,7 +80,7 @@ func (m *Monitor) takeReport(router netip.Addr, latest openflow.Report) {
 		}
 		was := old.rates[radio.Port]
 		rate.rx, rate.tx = 8*float64(radio.RxBytes-before.RxBytes)/elapsed, 8*float64(radio.TxBytes-before.TxBytes)/elapsed
-		rate.peak, rate.unseen = was.nextPeak, min(was.unseen, rate.rx+rate.tx)
+		rate.peak, rate.unseen, rate.dropped = was.next, min(was.unseen, rate.rx+rate.tx), radio.Drops > before.Drops
 		if rate.tx > 2*was.tx+surge {
 			m.hurry(router)
 		}

@@ -26,8 +26,8 @@ func (m *Monitor) record() {
 	}
 	m.history = append(m.history[max(0, len(m.history)+1-maxSamples):], api.Sample{Time: m.now, Gateways: m.gatewayRates()})
 	v := m.net.View()
-	maps.DeleteFunc(m.carried, func(l [2]netip.Addr, _ uint64) bool {
-		return v.Node(l[0]) == mesh.None || v.Node(l[1]) == mesh.None
+	maps.DeleteFunc(m.tallies, func(l [2]netip.Addr, t *tally) bool {
+		return t.flows == 0 && (v.Node(l[0]) == mesh.None || v.Node(l[1]) == mesh.None)
 	})
 }
 
@@ -102,6 +102,6 @@ func (m *Monitor) CompleteLink(shown *api.Link) {
 	load := m.Load()
 	s := mesh.Step{From: load.view.Node(shown.From), To: load.view.Node(shown.To)}
 	l := load.link(s)
-	shown.Rate, shown.Bytes, shown.Flows = load.Rate(s), m.carried[[2]netip.Addr{shown.From, shown.To}], l.flows
+	shown.Rate, shown.Bytes, shown.Flows = load.Rate(s), l.bytes, l.flows
 	shown.Capacity, shown.Load, shown.Weak, shown.Signal, shown.BitRate = l.capacity, load.Fullness(s), l.weak, l.signal, l.bitRate
 }
