@@ -10,9 +10,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/sirupsen/logrus"
-	logtest "github.com/sirupsen/logrus/hooks/test"
-
 	"o2o/controller/api"
 	"o2o/controller/internal/broker"
 	"o2o/controller/internal/islandtest"
@@ -169,15 +166,12 @@ func TestWithoutAWayItSaysSo(t *testing.T) {
 }
 
 func TestAFullTableIsLoggedOnce(t *testing.T) {
-	r := newRig(t, 1, chains([]int{0, 1}), 1)
-	log := logtest.NewLocal(r.Log.(*logrus.Logger))
-	r.Island.Core.Occupy(meshtest.Addr(0), r.Island.Core.Room(meshtest.Addr(0)))
+	r := newRig(t, 1, chains([]int{0, 1}), 0, 1)
+	r.Routers[0].Size = 2
+	r.Connect(0)
 	id := r.add(udp(0, 1, 1))
-	for i := range 10 { // as other flows come and go
-		r.Island.Core.Occupy(meshtest.Addr(0), 2*(i%2)-1)
-		r.Wait(3 * time.Second)
-	}
-	warnings := slices.DeleteFunc(log.AllEntries(), func(e *logrus.Entry) bool { return e.Message != "request is left to OLSR" })
+	r.Wait(30 * time.Second)
+	warnings := slices.DeleteFunc(r.Warnings(), func(w string) bool { return w != "request is left to OLSR" })
 	if len(warnings) != 1 || !strings.Contains(r.get(id).Why, "TCAM") {
 		t.Errorf("%d warnings for %+v", len(warnings), r.get(id))
 	}
@@ -401,7 +395,7 @@ func TestRoutersKeepToTheirOwn(t *testing.T) {
 	}
 	moved := ring().Graph()
 	moved.Nodes[0].Networks, moved.Nodes[3].Networks = moved.Nodes[3].Networks, moved.Nodes[0].Networks
-	r.Island.SetTopology(r.Now, moved)
+	r.Announce(moved)
 	if r.Wait(0); r.get(id).State != request.ByOLSR || r.get(own).State != request.Active {
 		t.Errorf("after the network has moved to another router: %+v", r.List(operator))
 	}

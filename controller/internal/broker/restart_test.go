@@ -19,11 +19,11 @@ func upload() request.Spec {
 func balanced(t *testing.T, m meshtest.Mesh, legacy ...int) *rig {
 	m.Gateways = []int{1, 3}
 	r := newRig(t, 1, m, legacy...)
-	r.Wait(4 * time.Minute)
+	r.Skip(4 * time.Minute)
 	other := header(upload())
 	other.Dst = server.Next()
 	r.Start(0, other, 1e4)
-	r.Wait(time.Second)
+	r.Wait(3 * time.Second)
 	r.leavesByTheFarGateway("at first")
 	return r
 }
@@ -36,30 +36,18 @@ func (r *rig) leavesByTheFarGateway(when string) {
 	}
 }
 
-// restart returns another controller, with its clock moved on, whose routers have the rules that outlast an emergency.
+// restart has another controller start with a book, later on the clock.
 func (r *rig) restart(m meshtest.Mesh, book broker.Book, later time.Duration) *rig {
-	all := make([]int, m.Size)
-	for n := range all {
-		all[n] = n
-	}
-	next := newRig(r.t, 2, m, all...)
-	next.Now, next.saved = r.Now.Add(later), book
-	next.Wait(0)
-	next.Adopt(book)
-	for _, router := range r.Routers {
-		router.Deaf = true
-	}
-	for n := range all {
-		r.Disconnect(n)
-		next.Routers[n].Table = r.Routers[n].Table
-	}
+	r.Now, r.saved = r.Now.Add(later), book
+	r.Restart()
+	r.addBroker()
 	if len(m.Gateways) > 0 {
-		next.Send(0, header(upload())) // as it has all the while, so no rule has idled out
+		r.Send(0, header(upload())) // as it has all the while, so no rule has idled out
 	}
-	for n := range all {
-		next.Connect(n)
-	}
-	return next
+	r.Wait(0)
+	r.Adopt(book)
+	r.ConnectAll()
+	return r
 }
 
 func TestPairKeepsItsGatewayWithNoSureFirstRouter(t *testing.T) {

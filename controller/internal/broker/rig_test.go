@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"o2o/controller/internal/broker"
+	"o2o/controller/internal/island"
 	"o2o/controller/internal/islandtest"
 	"o2o/controller/internal/meshtest"
 	"o2o/internal/ipproto"
@@ -31,35 +32,32 @@ type rig struct {
 }
 
 func newRig(t *testing.T, seed uint64, m meshtest.Mesh, legacy ...int) *rig {
-	all := make([]int, m.Size)
-	for n := range all {
-		all[n] = n
+	r := &rig{Sim: islandtest.Plain(t, seed, config(m), m), t: t}
+	r.addBroker()
+	r.ConnectAll(legacy...)
+	return r
+}
+
+// config has pairs spread equally over the gateways.
+func config(m meshtest.Mesh) island.Config {
+	cfg := islandtest.Config()
+	cfg.Sticky, cfg.Weights = false, map[netip.Addr]float64{}
+	for _, g := range m.Gateways {
+		cfg.Weights[meshtest.Addr(g)] = 1
 	}
-	r := &rig{Sim: islandtest.New(t, seed, islandtest.Config(), m, all...), t: t}
+	return cfg
+}
+
+func (r *rig) addBroker() {
 	r.Broker = broker.New(broker.Config{
 		MaxRequests: 8, MaxPerRouter: 3, Idle: 30 * time.Second,
 		IsController: func(addr netip.Addr) bool { return addr == controller },
 		OnCall:       func(netip.Addr, uint32, request.Call) { r.calls++ },
 		OnStale:      func() { r.saved = r.Book() },
 	}, r.Island, r.Log)
-	for _, n := range all {
-		if !slices.Contains(legacy, n) {
-			r.Connect(n)
-		}
-	}
-	return r
 }
 
-// chains returns a mesh of the given lines of routers, in which every link has an ETX of 1.
-func chains(lines ...[]int) (m meshtest.Mesh) {
-	for _, line := range lines {
-		m.Size = max(m.Size, slices.Max(line)+1)
-		for i := 1; i < len(line); i++ {
-			m.Links = append(m.Links, meshtest.Link{A: line[i-1], B: line[i], ETX: 1})
-		}
-	}
-	return m
-}
+func chains(lines ...[]int) meshtest.Mesh { return meshtest.Chains(nil, lines...) }
 
 // ring has a short way from 0 to 2, and a long one.
 func ring() meshtest.Mesh { return chains([]int{0, 1, 2}, []int{0, 3, 4, 2}) }
@@ -149,7 +147,7 @@ func (r *rig) goes(when string, id uint64, path ...int) {
 func (r *rig) rules() (count int) {
 	for _, router := range r.Routers {
 		for _, rule := range router.Table {
-			if rule.Priority >= 1000 && rule.Priority < 20_000 {
+			if rule.OfRequest() {
 				count++
 			}
 		}

@@ -97,7 +97,7 @@ func TestNeighboursDropANodeInQuarantine(t *testing.T) {
 	m := diamond()
 	g := m.Graph()
 	g.Nodes[1].Networks = append(g.Nodes[1].Networks, netip.MustParsePrefix("192.168.0.0/16"))
-	s.Island.SetTopology(s.Now, g)
+	s.Announce(g)
 	if s.Wait(time.Second); !arrives(2, host(2, 0), 0) || arrives(1, host(1, 0), 0) {
 		t.Error("announcing everybody's addresses changes who is cut off")
 	}
@@ -123,7 +123,7 @@ func TestAFloodDoesNotKeepQuarantineOut(t *testing.T) {
 	s := islandtest.New(t, 1, islandtest.Config(), m, 0, 1)
 	s.Routers[1].Size = 50
 	s.Connect(1)
-	var last *islandtest.Source
+	var last *islandtest.Flow
 	for n := range 60 {
 		last = s.Start(0, tcp(meshtest.Addr(0), server(n)), 1000) // a masqueraded LAN
 	}
@@ -177,9 +177,9 @@ func TestAnInheritedFlowKeepsItsGateway(t *testing.T) {
 	expectPath(t, "at first", x, []int{0, 5})
 	truth := m.Graph()
 	m.Links[5].ETX = 2.3
-	s.Island.SetTopology(s.Now, m.Graph())
+	s.Announce(m.Graph())
 	s.Wait(time.Second)
-	s.Island.SetTopology(s.Now, truth)
+	s.Announce(truth)
 	s.Wait(20 * time.Second)
 	expectPath(t, "OLSR never changed its route", x, []int{0, 5})
 }

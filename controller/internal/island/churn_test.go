@@ -20,7 +20,7 @@ func TestChurn(t *testing.T) {
 		legacy := rng.Perm(m.Size)[:rng.IntN(m.Size/2)]
 		s := islandtest.New(t, seed, cabled(m), m, legacy...)
 		type stream struct {
-			*islandtest.Source
+			*islandtest.Flow
 			h   islandtest.Header
 			end int
 		}
@@ -31,12 +31,12 @@ func TestChurn(t *testing.T) {
 			if n%4 == 0 {
 				h.Dst = server(n)
 			}
-			x := stream{Source: s.Start(at, h, (1+5*rng.Float64())*mbit), h: h}
+			x := stream{Flow: s.Start(at, h, (1+5*rng.Float64())*mbit), h: h}
 			s.Wait(0)
 			p := x.Latest.Path()
 			x.end = p[len(p)-1]
 			if xs = append(xs, x); n%4 == 0 {
-				h = tcp(h.Dst, h.Src)
+				h = h.Reversed()
 				xs = append(xs, stream{s.Start(x.end, h, 5*mbit), h, at})
 			}
 		}
@@ -91,10 +91,10 @@ func TestChurn(t *testing.T) {
 }
 
 func expectNothingLeft(s *islandtest.Sim) {
-	for n, r := range s.Routers {
-		// Each keeps the rule that asks, which is not counted, and the one that samples.
-		if used, _ := s.Island.Core.Table(meshtest.Addr(n)); s.Island.Core.Extras(meshtest.Addr(n)) != 0 && (len(r.Table) != 2 || used != 1) {
-			s.Fatalf("router %d keeps %d rules, and the controller counts %d", n, len(r.Table), used)
+	for n, node := range s.Island.Nodes() {
+		// Each keeps the rules that ask, sample and catch probes.
+		if r := s.Routers[n]; r.Connected() && (len(r.Table) > 3 || node.Rules > len(r.Table) || slices.ContainsFunc(r.Table, func(x *islandtest.Rule) bool { return x.IdleTimeout > 0 })) {
+			s.Fatalf("router %d keeps %d rules, and the controller counts %d", n, len(r.Table), node.Rules)
 		}
 	}
 	if left := s.Island.Monitor.Traffic(100); len(left) > 0 {
@@ -109,7 +109,7 @@ func TestChurnUnnoticed(t *testing.T) {
 		m := meshtest.Random(rng)
 		legacy := rng.Perm(m.Size)[:rng.IntN(m.Size/2)]
 		s := islandtest.New(t, seed, cabled(m), m, legacy...)
-		var xs []*islandtest.Source
+		var xs []*islandtest.Flow
 		for n := range 10 {
 			at := rng.IntN(m.Size)
 			xs = append(xs, s.Start(at, tcp(host(at, n), host(rng.IntN(m.Size), n)), (2+5*rng.Float64())*mbit))
@@ -118,7 +118,7 @@ func TestChurnUnnoticed(t *testing.T) {
 			loops, first := 0, [][2]int(nil)
 			for range ticks {
 				s.Wait(100 * time.Millisecond)
-				if i := slices.IndexFunc(xs, func(x *islandtest.Source) bool { return x.Latest.Looped }); i >= 0 {
+				if i := slices.IndexFunc(xs, func(x *islandtest.Flow) bool { return x.Latest.Looped }); i >= 0 {
 					loops, first = loops+1, xs[i].Latest.Crossed[:8]
 				}
 			}

@@ -150,7 +150,7 @@ func TestBalancingDoesNoHarm(t *testing.T) {
 		m := meshtest.Random(rng)
 		s := islandtest.New(t, seed, cabled(m), m, rng.Perm(m.Size)[:rng.IntN(m.Size/2)]...)
 		type stream struct {
-			*islandtest.Source
+			*islandtest.Flow
 			from, end int
 			header    islandtest.Header
 		}
@@ -160,7 +160,7 @@ func TestBalancingDoesNoHarm(t *testing.T) {
 			if x.header = tcp(host(x.from, n), host(rng.IntN(m.Size), n)); rng.IntN(2) == 0 {
 				x.header.Dst = server(n)
 			}
-			x.Source = s.Start(x.from, x.header, (1+5*rng.Float64())*mbit)
+			x.Flow = s.Start(x.from, x.header, (1+5*rng.Float64())*mbit)
 			s.Wait(0)
 			path := x.Latest.Path()
 			x.end = path[len(path)-1]
@@ -212,7 +212,7 @@ func TestRepliesMoveFromTheFarEnd(t *testing.T) {
 		kinds[api.Inbound](s, 1, 8*mbit)
 		var odd []int
 		s.Between = func() {
-			if p := s.Send(3, tcp(server(0), host(0, 0))).Path(); !slices.Equal(p, reversed(short)) && !slices.Equal(p, reversed(long)) {
+			if p := s.Send(3, tcp(host(0, 0), server(0)).Reversed()).Path(); !slices.Equal(p, reversed(short)) && !slices.Equal(p, reversed(long)) {
 				odd = p
 			}
 		}

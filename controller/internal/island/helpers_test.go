@@ -36,13 +36,13 @@ func host(router, n int) netip.Addr {
 	return netip.AddrFrom4([4]byte{192, 168, byte(router), byte(2 + n)})
 }
 
-func server(n int) netip.Addr { return netip.AddrFrom4([4]byte{198, 51, 100, byte(1 + n)}) }
+func server(n int) netip.Addr { return islandtest.Server(n) }
 
 func tcp(src, dst netip.Addr) islandtest.Header {
 	return islandtest.Header{Src: src, Dst: dst, Proto: 6, SrcPort: 1000, DstPort: 80}
 }
 
-func expectPath(t *testing.T, when string, source *islandtest.Source, want []int) {
+func expectPath(t *testing.T, when string, source *islandtest.Flow, want []int) {
 	t.Helper()
 	if got := source.Latest.Path(); !slices.Equal(got, want) {
 		t.Fatalf("%s: the path is %v, want %v", when, got, want)
@@ -54,7 +54,7 @@ func link(s *islandtest.Sim, from, to int) api.Link {
 	return links[slices.IndexFunc(links, func(l api.Link) bool { return l.From == meshtest.Addr(from) && l.To == meshtest.Addr(to) })]
 }
 
-func near(got, want float64) bool { return got >= 0.97*want && got <= 1.03*want }
+func about(got, want float64) bool { return got >= 0.97*want && got <= 1.03*want }
 
 func reversed(path []int) []int {
 	path = slices.Clone(path)
@@ -63,17 +63,17 @@ func reversed(path []int) []int {
 }
 
 // kinds starts a stream of each kind between routers 0 and 3, numbered n, and says whether it runs from 3 to 0.
-var kinds = map[api.Kind]func(s *islandtest.Sim, n int, rate float64) (*islandtest.Source, bool){
-	api.Inside: func(s *islandtest.Sim, n int, rate float64) (*islandtest.Source, bool) {
+var kinds = map[api.Kind]func(s *islandtest.Sim, n int, rate float64) (*islandtest.Flow, bool){
+	api.Inside: func(s *islandtest.Sim, n int, rate float64) (*islandtest.Flow, bool) {
 		return s.Start(0, tcp(host(0, n), host(3, n)), rate), false
 	},
-	api.Outbound: func(s *islandtest.Sim, n int, rate float64) (*islandtest.Source, bool) {
+	api.Outbound: func(s *islandtest.Sim, n int, rate float64) (*islandtest.Flow, bool) {
 		return s.Start(0, tcp(host(0, n), server(n)), rate), false
 	},
-	api.Inbound: func(s *islandtest.Sim, n int, rate float64) (*islandtest.Source, bool) {
+	api.Inbound: func(s *islandtest.Sim, n int, rate float64) (*islandtest.Flow, bool) {
 		s.Start(0, tcp(host(0, n), server(n)), 1000)
 		s.Wait(0)
-		return s.Start(3, tcp(server(n), host(0, n)), rate), true
+		return s.Start(3, tcp(host(0, n), server(n)).Reversed(), rate), true
 	},
 }
 

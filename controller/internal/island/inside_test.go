@@ -5,29 +5,33 @@ import (
 	"testing"
 	"time"
 
-	"o2o/controller/internal/fabric"
 	"o2o/controller/internal/islandtest"
 	"o2o/controller/internal/meshtest"
 )
 
+// Flows inside the mesh may take a quarter of a table. Those that find room go round the low battery, and none is lost.
 func TestInsideFlowsKeepToTheirShare(t *testing.T) {
-	s := islandtest.New(t, 1, islandtest.Config(), diamond(), 2)
-	s.Routers[2].Size = 50
-	s.Connect(2)
+	s := islandtest.New(t, 1, islandtest.Config(), diamond(), 0)
+	s.Routers[0].Size = 100
+	s.Connect(0)
+	idle := len(s.Routers[0].Table)
+	var flows []*islandtest.Flow
 	for n := range 50 {
-		s.Start(0, tcp(host(0, n), host(3, 0)), 1000)
+		flows = append(flows, s.Start(0, tcp(host(0, n), host(3, 0)), mbit))
 	}
-	s.Wait(time.Second)
-	battery(s, 1, 10)
 	s.Wait(2 * time.Second)
-	n := 0
-	for _, r := range s.Routers[2].Table {
-		if r.Priority == fabric.PriorityInside {
-			n++
+	battery(s, 1, 10)
+	s.Wait(3 * time.Second)
+	moved := 0
+	for _, f := range flows {
+		if slices.Equal(f.Latest.Path(), long) {
+			moved++
+		} else {
+			expectPath(t, "with no room", f, short)
 		}
 	}
-	if n > 0 {
-		t.Errorf("%d of 50 rules, room %d", n, s.Island.Core.Room(meshtest.Addr(2)))
+	if rules := len(s.Routers[0].Table) - idle; moved < 20 || rules > 25 {
+		t.Errorf("%d of 50 flows have moved, with %d rules in a table of 100", moved, rules)
 	}
 }
 

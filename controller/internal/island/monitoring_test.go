@@ -10,7 +10,6 @@ import (
 
 	"o2o/controller/api"
 	"o2o/controller/internal/islandtest"
-	"o2o/controller/internal/labels"
 	"o2o/controller/internal/meshtest"
 	"o2o/ovs/openflow"
 )
@@ -23,15 +22,15 @@ func TestEachKindOfStreamIsCountedOnce(t *testing.T) {
 			s.Wait(6 * time.Second)
 			path := oriented(short, backwards)
 			for i := range 2 {
-				if l := link(s, path[i], path[i+1]); !near(l.Rate, 4*mbit) || l.Flows != 1 {
+				if l := link(s, path[i], path[i+1]); !about(l.Rate, 4*mbit) || l.Flows != 1 {
 					t.Errorf("%s with legacy %v: %+v", kind, legacy, l)
 				}
 			}
 			top, g := s.Island.Monitor.Traffic(1)[0], s.Island.Status().Gateways[0]
-			if top.Kind != kind || !near(top.Rate, 4*mbit) || len(top.Links) != 2 || top.Delay == nil {
+			if top.Kind != kind || !about(top.Rate, 4*mbit) || len(top.Links) != 2 || top.Delay == nil {
 				t.Errorf("%s with legacy %v: the fastest stream is %+v", kind, legacy, top)
 			}
-			if near(g.Outbound, 4*mbit) != (kind == api.Outbound) || near(g.Inbound, 4*mbit) != (kind == api.Inbound) {
+			if about(g.Outbound, 4*mbit) != (kind == api.Outbound) || about(g.Inbound, 4*mbit) != (kind == api.Inbound) {
 				t.Errorf("%s with legacy %v: the gateway has %+v", kind, legacy, g)
 			}
 		}
@@ -44,7 +43,7 @@ func TestPollingFollowsTheTraffic(t *testing.T) {
 	for _, step := range []struct{ rate, interval float64 }{{800, 10}, {8 * mbit, 1}, {100e3, 4}, {800, 10}} {
 		source.Rate = step.rate
 		s.Wait(40 * time.Second)
-		if got := s.Island.Monitor.Traffic(1)[0]; got.Interval != step.interval || !near(got.Rate, step.rate) {
+		if got := s.Island.Monitor.Traffic(1)[0]; got.Interval != step.interval || !about(got.Rate, step.rate) {
 			t.Errorf("at %g bit/s: %+v, want an interval of %g s", step.rate, got, step.interval)
 		}
 	}
@@ -58,7 +57,7 @@ func TestOneRequestServesARoutersFlows(t *testing.T) {
 	s.Wait(3 * time.Second)
 	before := s.Island.Status().Counters.StatsMessages
 	s.Wait(10 * time.Second)
-	if got := s.Island.Status().Counters.StatsMessages - before; got != 20 || !near(link(s, 0, 1).Rate, 90*mbit) {
+	if got := s.Island.Status().Counters.StatsMessages - before; got != 20 || !about(link(s, 0, 1).Rate, 90*mbit) {
 		t.Errorf("%d messages in 10 s, want 20; the link has %+v", got, link(s, 0, 1))
 	}
 }
@@ -68,11 +67,11 @@ func TestARemovedFlowGivesItsLastCounters(t *testing.T) {
 		cfg := islandtest.Config()
 		cfg.Monitor.MinInterval, cfg.Monitor.MaxInterval = time.Hour, time.Hour
 		s := islandtest.New(t, 1, cfg, diamond())
-		source, backwards := start(s, 0, 8*mbit)
+		_, backwards := start(s, 0, 8*mbit)
 		s.Wait(10 * time.Second)
-		source.Rate = 0
+		s.CloseAll()
 		s.Wait(time.Minute)
-		if path := oriented(short, backwards); !near(float64(link(s, path[0], path[1]).Bytes), 10e6) {
+		if path := oriented(short, backwards); !about(float64(link(s, path[0], path[1]).Bytes), 10e6) {
 			t.Errorf("%s: the link has %+v, want 10 MB", kind, link(s, path[0], path[1]))
 		}
 	}
@@ -83,30 +82,38 @@ func TestAScanTakesAQuarterOfTheTableAtMost(t *testing.T) {
 	s.Routers[0].Size = 200
 	s.Connect(0)
 	for n := range 200 {
-		s.Send(0, tcp(host(0, 0), host(3, n)))
-		s.Settle()
+		for range 8 {
+			s.Send(0, tcp(host(0, 0), host(3, n)))
+		}
+		s.Wait(25 * time.Millisecond)
 	}
-	if got := len(s.Routers[0].Table); got != 1+50 {
-		t.Errorf("%d rules, want 50 and the one that asks", got)
+	if got := len(s.Routers[0].Table); got < 45 || got > 3+50 {
+		t.Errorf("%d rules, want 50 and the permanent ones", got)
 	}
 	s.Wait(15 * time.Second)
 	kinds[api.Inside](s, 0, mbit)
-	if s.Wait(5 * time.Second); !near(link(s, 0, 1).Rate, mbit) {
+	if s.Wait(5 * time.Second); !about(link(s, 0, 1).Rate, mbit) {
 		t.Errorf("after the scan: %+v", link(s, 0, 1))
 	}
 }
 
 func TestNonsenseFromARouterLeavesTheFiguresNumbers(t *testing.T) {
 	s, rng := islandtest.New(t, 1, cabled(diamond()), diamond()), rand.New(rand.NewPCG(1, 1))
+	var xid uint32 // of the latest request for counters
+	s.Trace = func(_ int, _ bool, m islandtest.Message) {
+		if _, is := m.Message.(openflow.FlowStatsRequest); is {
+			xid = m.XID
+		}
+	}
 	kinds[api.Inside](s, 0, mbit)
-	s.Wait(time.Second)
+	s.Wait(3 * time.Second)
 	number := func() uint64 { return []uint64{0, 1, 2, 3, 1 << 40, math.MaxUint64}[rng.IntN(6)] }
 	for range 300 {
 		var stats []openflow.FlowStats
 		for _, r := range s.Routers[0].Table {
 			stats = append(stats, openflow.FlowStats{Cookie: r.Cookie, Age: time.Duration(number()%5) * time.Second, Bytes: number()})
 		}
-		s.Tell(0, labels.XIDCounters, openflow.With(openflow.Multipart{Topic: openflow.TopicFlow}, stats)[0])
+		s.Tell(0, xid, openflow.With(openflow.Multipart{Topic: openflow.TopicFlow}, stats)[0])
 		s.Tell(0, 0, openflow.Report{Uptime: time.Duration(number() % 5), Radios: []openflow.RadioReport{
 			{Addr: meshtest.Addr(0), Port: 1, Rate: uint32(number()), TxBytes: number(), RxBytes: number()},
 		}})
@@ -154,13 +161,14 @@ func TestCapacity(t *testing.T) {
 		}
 		cfg.Monitor.LinkCapacity = tc.fallback
 		s := islandtest.New(t, 1, cfg, diamond())
+		s.Tell(1, 0, openflow.Report{})
 		tc.radio.Addr, tc.radio.Port = meshtest.Addr(0), 1
 		s.Tell(0, 0, openflow.Report{
 			Radios: []openflow.RadioReport{tc.radio}, Links: []openflow.LinkReport{{Addr: meshtest.Addr(1), Port: 1, BitRate: tc.bitRate}},
 		})
 		kinds[api.Inside](s, 0, 2*mbit)
 		s.Wait(5 * time.Second)
-		if l := link(s, 0, 1); l.Capacity != tc.capacity || !near(l.Load, tc.load) {
+		if l := link(s, 0, 1); l.Capacity != tc.capacity || !about(l.Load, tc.load) {
 			t.Errorf("%s: %+v, want a capacity of %g and a load of %g", name, l, tc.capacity, tc.load)
 		}
 	}

@@ -1,5 +1,8 @@
-// Package islandtest runs a real Island against simulated routers that keep the controller contract.
-// Each control channel is in order, but the channels race each other and OLSR's ties fall at random, all by one seed.
+// Package islandtest runs a real Island against a simulated mesh: agents that keep the controller
+// contract, the kernels behind them, NAT gateways, and an Internet that answers.
+//
+// Each control channel is in order, but the channels race each other and OLSR's ties fall at random, all
+// by one seed. Messages and packets take no time. Every router has one radio, and no frame is fragmented.
 package islandtest
 
 import (
@@ -14,53 +17,84 @@ import (
 	"o2o/controller/internal/island"
 	"o2o/controller/internal/meshtest"
 	"o2o/controller/internal/monitor"
+	"o2o/olsr/info"
 	"o2o/ovs/openflow"
 )
+
+// pollEvery is how often the controllers read the topology.
+const pollEvery = 5 * time.Second
 
 // Sim is a mesh on a clock of its own. Routers go by their numbers in package meshtest.
 type Sim struct {
 	Now     time.Time
 	Island  *island.Island
-	Log     logrus.FieldLogger
+	Config  island.Config // of the controllers that start from now on
+	Log     *logrus.Logger
 	Routers []*Router
+	// Step is the time between two ticks, and between two packets of a busy flow.
+	Step time.Duration
+	// SourceFails has every read of the topology fail. With SourceFrozen each gives what the last did.
+	SourceFails, SourceFrozen bool
 	// Between, if set, runs after each message. Packets sent from it meet a change half made.
 	Between func()
+	// Around is handed each turn of a controller's loop, and must run it.
+	Around func(name string, turn func())
+	// Trace, if set, is shown each message as it is delivered.
+	Trace func(router int, toController bool, m Message)
 
-	t        *testing.T
-	seed     uint64
-	rng      *rand.Rand
+	t           testing.TB
+	seed        uint64
+	races, luck *rand.Rand // order the messages, and lose packets
+	others      []*island.Island
+	waiting     []*Router // those with messages
+	warnings    warnings
+
 	mesh     meshtest.Mesh
+	graph    info.Graph // what the source says
+	polled   time.Time
+	links    map[[2]int]*link
 	internet []int
 	home     [][]int
-	cut      map[[2]int]bool
-	sources  []*Source
-	packets  []*Packet
+	prefers  map[int]int
+
+	flows    []*Flow
+	byHeader map[Header]*Flow
+	sessions map[session]bool
+	handed   []hop // to a controller; a frame's padding has its index
+	lastPort uint16
 }
 
 // Config returns the controller's defaults.
 func Config() island.Config {
 	return island.Config{
 		NAT: true, Sticky: true, MaxDetour: 3, DefaultWeight: 1, Idle: 30 * time.Second, Remember: time.Hour, Learn: 3 * time.Minute, MaxFlows: 1000,
-		Inside:  true,
+		Inside: true, TopologyLasts: 30 * time.Second,
 		Monitor: monitor.Config{MinInterval: time.Second, MaxInterval: 10 * time.Second},
 	}
 }
 
 // New returns a mesh in which all routers but the legacy ones have connected.
-func New(t *testing.T, seed uint64, cfg island.Config, m meshtest.Mesh, legacy ...int) *Sim {
-	log := logrus.New()
-	log.SetOutput(io.Discard)
-	s := &Sim{Now: time.Unix(1e9, 0), Log: log, t: t, seed: seed, rng: rand.New(rand.NewPCG(seed, 1)), cut: map[[2]int]bool{}}
-	s.Island = island.New(s.Now, cfg, log)
-	for range m.Size {
-		s.Routers = append(s.Routers, &Router{Size: 2000})
+func New(t testing.TB, seed uint64, cfg island.Config, m meshtest.Mesh, legacy ...int) *Sim {
+	s := Plain(t, seed, cfg, m)
+	s.ConnectAll(legacy...)
+	return s
+}
+
+// Plain returns a mesh in which no router has connected yet, so that OLSR alone forwards.
+func Plain(t testing.TB, seed uint64, cfg island.Config, m meshtest.Mesh) *Sim {
+	s := &Sim{
+		Now: time.Unix(1e9, 0), Config: cfg, Log: logrus.New(), Step: 2 * island.TickEvery, Around: func(_ string, turn func()) { turn() },
+		t: t, seed: seed, races: rand.New(rand.NewPCG(seed, 1)), luck: rand.New(rand.NewPCG(seed, 2)),
+		links: map[[2]int]*link{}, prefers: map[int]int{}, byHeader: map[Header]*Flow{}, sessions: map[session]bool{}, lastPort: 20_000,
+	}
+	s.Log.SetOutput(io.Discard)
+	s.Log.SetLevel(logrus.WarnLevel)
+	s.Log.AddHook(&s.warnings)
+	s.Island = island.New(s.Now, cfg, s.Log)
+	for n := range m.Size {
+		s.Routers = append(s.Routers, newRouter(s, n))
 	}
 	s.Converge(m)
-	for _, n := range s.rng.Perm(m.Size) {
-		if !slices.Contains(legacy, n) {
-			s.Connect(n)
-		}
-	}
 	return s
 }
 
@@ -70,76 +104,144 @@ func (s *Sim) Fatalf(format string, args ...any) {
 	s.t.Fatalf("seed %d: "+format, append([]any{s.seed}, args...)...)
 }
 
-// Converge has OLSR route by m, and tells the controller.
-func (s *Sim) Converge(m meshtest.Mesh) {
-	s.mesh, s.home = m, make([][]int, m.Size)
-	s.internet, _ = m.Routes(s.rng, m.Gateways...)
-	for n := range m.Size {
-		s.home[n], _ = m.Routes(s.rng, n)
-	}
-	s.Island.SetTopology(s.Now, m.Graph())
-	s.Wait(0)
+type warnings []string
+
+func (*warnings) Levels() []logrus.Level { return []logrus.Level{logrus.WarnLevel, logrus.ErrorLevel} }
+
+func (w *warnings) Fire(e *logrus.Entry) error {
+	*w = append(*w, e.Message)
+	return nil
 }
+
+// Warnings returns the messages of the warnings and errors that have been logged.
+func (s *Sim) Warnings() []string { return slices.Clone(s.warnings) }
 
 // Connect puts a router into SDN mode.
 func (s *Sim) Connect(n int) {
-	s.Routers[n].connected = true
-	s.Island.Connect(s.Now, meshtest.Addr(n), s.Routers[n])
+	s.connect(n)
 	s.Wait(0)
 }
 
-// Disconnect puts a router into emergency mode.
-func (s *Sim) Disconnect(n int) {
-	r := s.Routers[n]
-	r.connected, r.up, r.down = false, nil, nil
-	r.Table = slices.DeleteFunc(r.Table, func(x *Rule) bool { return x.Cookie&openflow.CookieKeep == 0 })
-	s.Island.Disconnect(s.Now, meshtest.Addr(n))
+func (s *Sim) connect(n int) {
+	if r := s.Routers[n]; r.channel == nil {
+		r.channel = &channel{router: r}
+		s.Around("Connect", func() { r.controller().Connect(s.Now, meshtest.Addr(n), r.channel) })
+	}
+}
+
+// ConnectAll connects the routers in any order, but for the legacy ones.
+func (s *Sim) ConnectAll(legacy ...int) {
+	for _, n := range s.races.Perm(len(s.Routers)) {
+		if !slices.Contains(legacy, n) {
+			s.Connect(n)
+		}
+	}
+}
+
+// Disconnect puts routers into emergency mode, all at once.
+func (s *Sim) Disconnect(routers ...int) {
+	for _, n := range routers {
+		if r := s.Routers[n]; r.channel != nil {
+			r.fallBack()
+			s.Around("Disconnect", func() { r.controller().Disconnect(s.Now, meshtest.Addr(n)) })
+		}
+	}
 	s.Wait(0)
 }
 
-// SetLink cuts or mends a link. The first of its routers reports that, and OLSR does not notice.
-func (s *Sim) SetLink(a, b int, up bool) {
-	s.cut[[2]int{a, b}], s.cut[[2]int{b, a}] = !up, !up
-	s.Tell(a, 0, openflow.Neighbours{{Addr: meshtest.Addr(b), Port: 1, Up: up}})
-	s.Wait(0)
+// Outage puts all routers into emergency mode.
+func (s *Sim) Outage() { s.Disconnect(s.races.Perm(len(s.Routers))...) }
+
+// Restart replaces the controller with one that has this state file, if any. No router is connected to it yet.
+func (s *Sim) Restart(state ...island.Memory) {
+	for _, r := range s.Routers {
+		if r.channel != nil && r.other == nil {
+			r.fallBack()
+		}
+	}
+	s.Island = island.New(s.Now, s.Config, s.Log)
+	for _, m := range state {
+		s.Island.Restore(s.Now, m)
+	}
+	s.poll()
 }
 
-// Break cuts a link, and nobody notices.
-func (s *Sim) Break(a, b int) { s.cut[[2]int{a, b}], s.cut[[2]int{b, a}] = true, true }
+// AddController starts a further controller, which these routers dial from their next Connect on.
+func (s *Sim) AddController(routers ...int) *island.Island {
+	s.Disconnect(routers...)
+	other := island.New(s.Now, s.Config, s.Log)
+	s.others = append(s.others, other)
+	for _, n := range routers {
+		s.Routers[n].other = other
+	}
+	s.poll()
+	return other
+}
 
-// Tell queues a message from a router.
-func (s *Sim) Tell(n int, xid uint32, m openflow.Message) {
-	if r := s.Routers[n]; r.connected {
-		r.up = append(r.up, Message{xid, m})
+func (s *Sim) controllers() []*island.Island { return append([]*island.Island{s.Island}, s.others...) }
+
+func (s *Sim) poll() {
+	if s.polled = s.Now; !s.SourceFails {
+		for _, c := range s.controllers() {
+			s.Around("SetTopology", func() { c.SetTopology(s.Now, s.graph) })
+		}
 	}
 }
 
 // Wait lets time pass, and at least one tick.
 func (s *Sim) Wait(d time.Duration) {
-	const step = 2 * island.TickEvery
-	for s.Settle(); ; d -= step {
-		s.Now = s.Now.Add(min(step, max(d, time.Millisecond)))
-		for _, source := range s.sources {
-			source.emit(s)
-		}
-		for n := range s.Routers {
-			s.remove(n, openflow.RemovedIdle, func(r *Rule) bool {
-				return r.IdleTimeout > 0 && s.Now.After(r.expiry())
-			})
-		}
-		for s.Island.Tick(s.Now); s.Island.Busy(); {
-			s.Island.Work(s.Now)
-		}
-		if s.Settle(); d <= step {
+	for s.Settle(); ; d -= s.Step {
+		s.tick(min(s.Step, max(d, time.Millisecond)))
+		if s.Settle(); d <= s.Step {
 			return
+		}
+	}
+}
+
+// Skip lets time pass quickly, with a tick each second.
+func (s *Sim) Skip(d time.Duration) {
+	step := s.Step
+	s.Step = time.Second
+	s.Wait(d)
+	s.Step = step
+}
+
+// Await lets time pass until something holds, for d at most, and reports whether it does.
+func (s *Sim) Await(d time.Duration, holds func() bool) bool {
+	for end := s.Now.Add(d); !holds(); s.Wait(s.Step) {
+		if !s.Now.Before(end) {
+			return false
+		}
+	}
+	return true
+}
+
+func (s *Sim) tick(passed time.Duration) {
+	s.Now = s.Now.Add(passed)
+	s.share()
+	for _, f := range s.flows {
+		f.tick()
+	}
+	for _, r := range s.Routers {
+		r.tick()
+	}
+	if s.Now.Sub(s.polled) >= pollEvery || s.Now.Before(s.polled) {
+		s.poll()
+	}
+	for _, c := range s.controllers() {
+		s.Around("Tick", func() { c.Tick(s.Now) })
+		for turns := 0; c.Busy(); turns++ {
+			if s.Around("Work", func() { c.Work(s.Now) }); turns > 1e6 {
+				s.Fatalf("the controller's work never ends")
+			}
 		}
 	}
 }
 
 // Settle delivers messages until there are none.
 func (s *Sim) Settle() {
-	for range 100_000 {
-		if !s.deliverOne() {
+	for range 100_000 * (1 + len(s.Routers)/10) {
+		if !s.DeliverOne() {
 			return
 		}
 		if s.Between != nil {
@@ -149,22 +251,43 @@ func (s *Sim) Settle() {
 	s.Fatalf("the messages never end")
 }
 
-func (s *Sim) deliverOne() bool {
-	first := s.rng.IntN(len(s.Routers))
-	for i := range s.Routers {
-		n := (first + i) % len(s.Routers)
-		switch r := s.Routers[n]; {
-		case len(r.down) > 0 && !r.Deaf && (len(r.up) == 0 || s.rng.IntN(2) == 0):
-			m := r.down[0]
-			r.down = r.down[1:]
-			s.obey(n, m)
-			return true
-		case len(r.up) > 0:
-			m := r.up[0]
-			r.up = r.up[1:]
-			s.Island.Handle(s.Now, meshtest.Addr(n), m.XID, m.Message)
-			return true
+// DeliverOne delivers a message, and reports whether there was one.
+func (s *Sim) DeliverOne() bool {
+	first := s.races.IntN(1 << 30)
+	for i := range s.waiting {
+		at := (first + i) % len(s.waiting)
+		r := s.waiting[at]
+		c := r.channel
+		down, up := len(c.down) > 0 && !r.Deaf, len(c.up) > 0 && !r.Mute
+		if !down && !up {
+			continue
 		}
+		queue := &c.down
+		if up = up && (!down || s.races.IntN(2) == 0); up {
+			queue = &c.up
+		}
+		m := (*queue)[0]
+		if *queue = (*queue)[1:]; len(c.up)+len(c.down) == 0 {
+			s.waiting[at] = s.waiting[len(s.waiting)-1]
+			s.waiting = s.waiting[:len(s.waiting)-1]
+		}
+		if s.Trace != nil {
+			s.Trace(r.n, up, m)
+		}
+		if up {
+			s.Around("Handle", func() { r.controller().Handle(s.Now, meshtest.Addr(r.n), m.XID, m.Message) })
+		} else {
+			r.obey(m)
+		}
+		return true
 	}
 	return false
+}
+
+// Tell queues a message from a router. After a report from here, the router makes none of its own.
+func (s *Sim) Tell(n int, xid uint32, m openflow.Message) {
+	if _, is := m.(openflow.Report); is {
+		s.Routers[n].scripted = true
+	}
+	s.Routers[n].tell(xid, m)
 }

@@ -12,13 +12,35 @@ import (
 )
 
 // Addr returns the address of router n.
-func Addr(n int) netip.Addr { return netip.AddrFrom4([4]byte{10, 0, 0, byte(n + 1)}) }
-
-// Host returns an address on the LAN of router n.
-func Host(n int) netip.Addr { return netip.AddrFrom4([4]byte{192, 168, byte(n), 2}) }
+func Addr(n int) netip.Addr { return netip.AddrFrom4([4]byte{10, 0, byte(n / 250), byte(n%250 + 1)}) }
 
 // Number is the inverse of Addr.
-func Number(addr netip.Addr) int { return int(addr.As4()[3]) - 1 }
+func Number(addr netip.Addr) int { return int(addr.As4()[2])*250 + int(addr.As4()[3]) - 1 }
+
+// Host returns an address on the LAN of router n.
+func Host(n int) netip.Addr {
+	if n > 255 {
+		return netip.AddrFrom4([4]byte{172, byte(16 + n>>8), byte(n), 2})
+	}
+	return netip.AddrFrom4([4]byte{192, 168, byte(n), 2})
+}
+
+// Owner returns the router that has an address, itself or on its LAN, or -1.
+func (m Mesh) Owner(addr netip.Addr) int {
+	n := -1
+	switch b := addr.As4(); {
+	case b[0] == 10 && b[1] == 0:
+		n = Number(addr)
+	case b[0] == 192 && b[1] == 168:
+		n = int(b[2])
+	case b[0] == 172 && b[1] > 16:
+		n = int(b[1]-16)<<8 | int(b[2])
+	}
+	if n >= m.Size {
+		return -1
+	}
+	return n
+}
 
 // A Link joins two routers, with the same ETX both ways.
 type Link struct {
@@ -46,6 +68,32 @@ func Random(rng *rand.Rand) Mesh {
 		}
 	}
 	m.Gateways = rng.Perm(m.Size)[:2+rng.IntN(2)]
+	return m
+}
+
+// Chains returns a mesh of the given lines of routers, in which every link has an ETX of 1.
+func Chains(gateways []int, lines ...[]int) Mesh {
+	m := Mesh{Gateways: gateways}
+	for _, line := range lines {
+		m.Size = max(m.Size, slices.Max(line)+1)
+		for i := 1; i < len(line); i++ {
+			m.Links = append(m.Links, Link{line[i-1], line[i], 1})
+		}
+	}
+	return m
+}
+
+// With returns the mesh with another ETX for the link between two routers. An ETX of 0 removes the link.
+func (m Mesh) With(a, b int, etx float64) Mesh {
+	m.Links = slices.Clone(m.Links)
+	switch i := slices.IndexFunc(m.Links, func(l Link) bool { return l.A == a && l.B == b || l.A == b && l.B == a }); {
+	case i >= 0 && etx == 0:
+		m.Links = slices.Delete(m.Links, i, i+1)
+	case i >= 0:
+		m.Links[i].ETX = etx
+	case etx > 0:
+		m.Links = append(m.Links, Link{a, b, etx})
+	}
 	return m
 }
 
@@ -85,9 +133,14 @@ func (m Mesh) Routes(rng *rand.Rand, ends ...int) (next []int, distance []float6
 	for _, n := range ends {
 		distance[n] = 0
 	}
-	for range m.Size {
+	for changed := true; changed; {
+		changed = false
 		for _, l := range m.Links {
-			distance[l.A], distance[l.B] = min(distance[l.A], distance[l.B]+l.ETX), min(distance[l.B], distance[l.A]+l.ETX)
+			if distance[l.B]+l.ETX < distance[l.A] {
+				distance[l.A], changed = distance[l.B]+l.ETX, true
+			} else if distance[l.A]+l.ETX < distance[l.B] {
+				distance[l.B], changed = distance[l.A]+l.ETX, true
+			}
 		}
 	}
 	for _, i := range rng.Perm(len(m.Links)) {

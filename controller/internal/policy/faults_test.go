@@ -21,7 +21,7 @@ import (
 func (w *world) announce(change func(nodes []info.Node)) {
 	graph := fork.Graph()
 	change(graph.Nodes)
-	w.Island.SetTopology(w.Now, graph)
+	w.Announce(graph)
 	w.run(100 * time.Millisecond)
 }
 
@@ -94,9 +94,7 @@ func TestFlowsDoNotEvictAnAlias(t *testing.T) {
 	s := settings()
 	s.Idle = time.Hour
 	w := startFork(t, s)
-	w.Disconnect(1)
-	w.Routers[1].Size = 20
-	w.Connect(1)
+	w.reconnect(1, func(r *islandtest.Router) { r.Size = 20 })
 	w.set(along("p", 1, 0, 4, 1))
 	w.await()
 	w.run(20 * time.Minute)
@@ -112,19 +110,40 @@ func TestFlowsDoNotEvictAnAlias(t *testing.T) {
 
 func TestAnOverheardProbeForgesNoOther(t *testing.T) {
 	const atSerial = 42
+	var sent []byte
+	var overheard of.PacketIn
 	w := startFork(t, settings())
+	w.Trace = func(_ int, _ bool, m islandtest.Message) {
+		switch m := m.Message.(type) {
+		case of.PacketOut:
+			if len(m.Actions) > 0 && m.Actions[0].Type == of.ActionGroup {
+				sent = m.Data
+			}
+		case of.PacketIn:
+			overheard = m
+		}
+	}
 	w.set(along("p", 1, 0, 2, 3, 1))
 	w.await()
-	table := w.Routers[1].Table
-	asking := table[slices.IndexFunc(table, func(r *islandtest.Rule) bool { return strings.Contains(r.Match.String(), "253") })]
-	overheard := w.probes[len(w.probes)-1]
-	w.Routers[3].Table = nil
+	forged := overheard
+	clear(w.Routers[3].Routes)
 	for range 25 {
 		w.Wait(100 * time.Millisecond)
-		forged := slices.Clone(overheard)
-		binary.BigEndian.PutUint32(forged[atSerial:], binary.BigEndian.Uint32(w.probes[len(w.probes)-1][atSerial:]))
-		w.Tell(1, 0, of.PacketIn{Cookie: asking.Cookie, Data: forged})
+		forged.Data = slices.Clone(forged.Data)
+		binary.BigEndian.PutUint32(forged.Data[atSerial:], binary.BigEndian.Uint32(sent[atSerial:]))
+		w.Tell(1, 0, forged)
 	}
+	w.wantWay(1, 0, 1)
+}
+
+// The probes arrive, but they have strayed: the route that was pushed has been replaced by one that goes a longer way.
+func TestProbesThatTakeAnotherWayProveNothing(t *testing.T) {
+	w := newWorld(t, 1, fork.With(2, 4, 1).With(4, 3, 1), settings(), policy.Book{}, 2, 3, 4)
+	w.set(along("p", 1, 0, 2, 3, 1))
+	alias := w.await()[0].Alias
+	w.Routers[2].Routes[alias], w.Routers[4].Routes[alias] = 4, 3
+	w.wantWay(1, 0, 2, 4, 3, 1)
+	w.Wait(2500 * time.Millisecond) // in which no command ends
 	w.wantWay(1, 0, 1)
 }
 
@@ -164,18 +183,22 @@ func TestAnAliasThatReturnsIsSavedAgain(t *testing.T) {
 	w.await()
 }
 
-func TestOnlyWhatMattersIsPlannedFor(t *testing.T) {
+func TestOnlyWhatMattersChangesAPolicy(t *testing.T) {
 	w := startFork(t, settings())
 	w.set(along("p", 1, 0, 2, 3, 1), along("lost", 2, 0, 9, 1))
 	w.run(10 * time.Second)
 	w.wantState(api.PolicyActive, "")
 	other := fork
 	other.Links = append(slices.Clone(fork.Links), meshtest.Link{A: 2, B: 4, ETX: 1})
-	other.Links[1].ETX, w.asked = 2, 0
-	w.Converge(other)
-	if w.run(time.Minute); w.asked > 0 {
-		t.Error("a cost or a link off the paths has led to a new plan")
+	other.Links[1].ETX = 2
+	w.Trace = func(n int, _ bool, m islandtest.Message) {
+		if mod, is := m.Message.(of.FlowMod); is && (&islandtest.Rule{FlowMod: mod}).OfPolicy() {
+			t.Errorf("a cost or a link off the paths has changed a rule on %d: %v", n, mod.Match)
+		}
 	}
+	w.Converge(other)
+	w.run(time.Minute)
+	w.Trace = nil
 	w.SetLink(0, 2, false)
 	w.wantState(api.PolicyWaiting, "the link from 10.0.0.1 to 10.0.0.3 is down")
 	w.SetLink(0, 2, true)
@@ -188,11 +211,11 @@ func TestOnlyWhatMattersIsPlannedFor(t *testing.T) {
 
 func TestARefusedPolicyStartsOnceThereIsRoom(t *testing.T) {
 	w := startFork(t, settings())
-	w.Island.Core.Occupy(meshtest.Addr(1), 2000)
+	w.reconnect(1, func(r *islandtest.Router) { r.Size = 4 })
 	w.set(along("p", 1, 0, 4, 1))
 	w.run(10 * time.Second)
 	w.wantState(api.PolicyRefused, "the TCAM of 10.0.0.2 is full")
-	w.Island.Core.Occupy(meshtest.Addr(1), -2000)
+	w.reconnect(1, func(r *islandtest.Router) { r.Size = 2000 })
 	w.run(7 * time.Second)
 	w.wantState(api.PolicyActive, "")
 }
@@ -204,7 +227,8 @@ func TestFailedRemovalsDoNotDelayAPolicyThatReturns(t *testing.T) {
 	w.fails = 1
 	w.set()
 	w.run(10 * time.Minute)
-	w.Routers[2].Table, w.fails = nil, 0
+	clear(w.Routers[2].Routes)
+	w.fails = 0
 	w.set(p)
 	w.run(5 * time.Second)
 	w.wantState(api.PolicyActive, "")

@@ -10,8 +10,10 @@ import (
 	"time"
 
 	"o2o/controller/api"
+	"o2o/controller/internal/islandtest"
 	"o2o/controller/internal/meshtest"
 	"o2o/controller/internal/policy"
+	of "o2o/ovs/openflow"
 )
 
 // fork has the edges 0 and 1, which OLSR joins directly, and ways by 2 and 3, and by 4.
@@ -124,7 +126,8 @@ func TestSharingAndOrder(t *testing.T) {
 	}
 
 	t.Log("a legacy router reboots: the later policy stands in until the route has been pushed again")
-	w.Routers[3].Table, w.fails = nil, 1
+	clear(w.Routers[3].Routes)
+	w.fails = 1
 	w.run(2100 * time.Millisecond)
 	w.wantWay(1, 0, 4, 1)
 	w.wantWay(2, 0, 1)
@@ -149,7 +152,7 @@ func TestRestart(t *testing.T) {
 	alias := w.await()[1].Alias
 
 	next := newWorld(t, 2, fork, settings(), w.disk, 2, 3)
-	next.Routers[2].Table, next.Routers[3].Table = w.Routers[2].Table, w.Routers[3].Table
+	next.Routers[2].Routes, next.Routers[3].Routes = w.Routers[2].Routes, w.Routers[3].Routes
 	if next.run(time.Minute); next.rules(2) != 2 {
 		t.Error("routes were removed before a policy file had been read")
 	}
@@ -178,7 +181,7 @@ func TestAliasMovesOffAnAnnouncement(t *testing.T) {
 	announced := []netip.Prefix{netip.MustParsePrefix("198.18.0.128/25"), netip.MustParsePrefix("198.18.1.0/24")}
 	graph.Nodes[4].Networks = append(graph.Nodes[4].Networks, announced...)
 	w.Between = func() { w.way(0, 1, 1) }
-	w.Island.SetTopology(w.Now, graph)
+	w.Announce(graph)
 	w.run(10 * time.Second)
 	if after := w.await()[0].Alias; !before.Overlaps(announced[0]) || slices.ContainsFunc(announced, after.Overlaps) || w.rules(2) != 1 {
 		t.Errorf("%s became %s, with %d routes", before, after, w.rules(2))
@@ -201,9 +204,7 @@ func TestRefusals(t *testing.T) {
 		s := settings()
 		table := limit(&s)
 		w := startFork(t, s)
-		w.Disconnect(1)
-		w.Routers[1].Size = table
-		w.Connect(1)
+		w.reconnect(1, func(r *islandtest.Router) { r.Size = table })
 		first := along("first", 1, 0, 4, 1)
 		w.set(first)
 		w.await()
@@ -226,7 +227,7 @@ func TestRefusals(t *testing.T) {
 
 func TestPoliciesThatDoNotFitTheMesh(t *testing.T) {
 	w := startFork(t, settings())
-	w.oldOnes = []int{4}
+	w.reconnect(4, func(r *islandtest.Router) { r.Offers = of.ExtraKeep })
 	foreign := along("p", 1, 0, 1)
 	foreign.Destination = lan(3)
 	for reason, p := range map[string]policy.Policy{

@@ -9,27 +9,20 @@ import (
 	"time"
 
 	"o2o/controller/api"
-	"o2o/controller/internal/fabric"
 	"o2o/controller/internal/islandtest"
 	"o2o/controller/internal/meshtest"
 	"o2o/controller/internal/policy"
-	of "o2o/ovs/openflow"
 )
 
 // A world is a simulated mesh with a policy service, its disk and its push command.
-// A static route is a rule in the table of a legacy router.
 type world struct {
 	*islandtest.Sim
 	service *policy.Service
 	rng     *rand.Rand
-	legacy  []int
 
 	disk    policy.Book
 	fails   float64 // the share of saves and commands that do
 	errands []func()
-	oldOnes []int    // routers that grant no masks
-	probes  [][]byte // all that have been sent
-	asked   int      // how often the service has asked for the room in a table
 }
 
 func settings() policy.Settings {
@@ -42,38 +35,16 @@ func settings() policy.Settings {
 func newWorld(t *testing.T, seed uint64, m meshtest.Mesh, s policy.Settings, book policy.Book, legacy ...int) *world {
 	cfg := islandtest.Config()
 	cfg.Idle = s.Idle
-	w := &world{Sim: islandtest.New(t, seed, cfg, m, legacy...), rng: rand.New(rand.NewPCG(seed, 2)), legacy: legacy, disk: book}
-	w.Island.Fabric.Net = simNet{w.Island.Fabric.Net, w}
-	w.service = policy.New(w.Island.Fabric, s, book, w, w.Log)
-	w.Island.Add(w.service)
+	w := &world{Sim: islandtest.New(t, seed, cfg, m, legacy...), rng: rand.New(rand.NewPCG(seed, 2)), disk: book}
+	w.service = w.AddPolicies(s, book, w)
 	return w
 }
 
-// simNet gives probes the TTL with which they are to arrive, since simulated routers do not lower it.
-type simNet struct {
-	fabric.Net
-	w *world
-}
-
-func (n simNet) Send(router netip.Addr, xid uint32, m of.Message) {
-	if out, ok := m.(of.PacketOut); ok {
-		if out.Data[22] = 3; out.Actions[0].Type == of.ActionGroup {
-			n.w.probes = append(n.w.probes, out.Data)
-		}
-	}
-	n.Net.Send(router, xid, m)
-}
-
-func (n simNet) Room(router netip.Addr) int {
-	n.w.asked++
-	return n.Net.Room(router)
-}
-
-func (n simNet) Extras(router netip.Addr) of.Extras {
-	if router.IsValid() && slices.Contains(n.w.oldOnes, meshtest.Number(router)) {
-		return of.ExtraKeep
-	}
-	return n.Net.Extras(router)
+// reconnect has a router connect anew, with a change.
+func (w *world) reconnect(n int, change func(*islandtest.Router)) {
+	w.Disconnect(n)
+	change(w.Routers[n])
+	w.Connect(n)
 }
 
 func (w *world) fault() error {
@@ -102,15 +73,13 @@ func (w *world) change(r policy.Route) error {
 	if err != nil && w.rng.IntN(2) == 0 {
 		return err
 	}
-	router, match := w.Routers[meshtest.Number(r.Router)], of.Match{of.FieldIPv4Dst.In(r.Alias)}
-	router.Table = slices.DeleteFunc(router.Table, func(x *islandtest.Rule) bool { return x.Match.String() == match.String() })
+	routes := w.Routers[meshtest.Number(r.Router)].Routes
+	delete(routes, r.Alias)
 	if r.Via.IsValid() {
 		if !slices.ContainsFunc(w.disk.Aliases, func(a policy.Alias) bool { return a.Prefix == r.Alias && slices.Contains(a.Routers, r.Router) }) {
 			w.Fatalf("%+v is pushed before it is saved", r)
 		}
-		router.Table = append(router.Table, &islandtest.Rule{FlowMod: of.FlowMod{
-			Match: match, Instructions: []of.Instruction{of.Apply(of.Group(of.NeighbourGroup(r.Via)))},
-		}})
+		routes[r.Alias] = meshtest.Number(r.Via)
 	}
 	return err
 }
@@ -173,11 +142,11 @@ func (w *world) wantWay(port int, path ...int) {
 // rules counts a router's static routes, or the rules that policies have on it.
 func (w *world) rules(n int) (count int) {
 	for _, r := range w.Routers[n].Table {
-		if slices.Contains(w.legacy, n) || r.Priority >= fabric.PriorityPolicy && r.Priority < fabric.PriorityProbe {
+		if r.OfPolicy() {
 			count++
 		}
 	}
-	return count
+	return count + len(w.Routers[n].Routes)
 }
 
 func (w *world) wantClean() {

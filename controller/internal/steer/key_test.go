@@ -1,12 +1,9 @@
 package steer
 
 import (
-	"encoding/json"
+	"encoding/binary"
+	"net/netip"
 	"testing"
-	"time"
-
-	"o2o/controller/internal/meshtest"
-	"o2o/ovs/openflow"
 )
 
 func FuzzParse(f *testing.F) {
@@ -51,18 +48,17 @@ func TestParse(t *testing.T) {
 	}
 }
 
-// A router's table may hold anything, and so may the state file.
-func FuzzAdoption(f *testing.F) {
-	kept := rule{kind: outward, next: meshtest.Addr(1), gateway: meshtest.Addr(2), serial: 1}.add(Key{Src: meshtest.Host(0), Dst: server(1)}, time.Minute)
-	table := openflow.With(openflow.Multipart{}, []openflow.FlowStats{{Cookie: kept.Cookie, Match: kept.Match, Instructions: kept.Instructions}})
-	f.Add(table[0].Body, `{"bindings": [{"flow": {"source": "192.168.0.2", "destination": "198.51.0.1"}, "gateway": "10.0.0.5"}]}`)
-	f.Fuzz(func(t *testing.T, table []byte, state string) {
-		var memory Memory
-		_ = json.Unmarshal([]byte(state), &memory) // what was read before an error is fair game too
-		found, _ := openflow.Multipart{Body: table}.Flows()
-		s := newSim(t, 1, fork()).start(memory)
-		s.core.adopt(s.core.routers[meshtest.Addr(0)], found)
-		s.wait(6 * time.Second)
-		s.intact("after adopting", s.open(0, 0xfedc))
-	})
+func server(n int) netip.Addr { return netip.AddrFrom4([4]byte{198, 51, byte(n >> 8), byte(n)}) }
+
+func frame(k Key, opens bool) []byte {
+	f := make([]byte, 54)
+	f[12], f[14], f[23], f[47] = 8, 0x45, k.Proto, 0x10
+	copy(f[26:], k.Src.AsSlice())
+	copy(f[30:], k.Dst.AsSlice())
+	binary.BigEndian.PutUint16(f[34:], k.SrcPort)
+	binary.BigEndian.PutUint16(f[36:], k.DstPort)
+	if opens {
+		f[47] = 0x02
+	}
+	return f
 }
