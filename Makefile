@@ -34,7 +34,7 @@ AS_ROOT   = $(if $(filter 0,$(shell id -u)),,sudo env "PATH=$(PATH)" "GOMODCACHE
 GO_TEST   = go test $(if $(AS_ROOT),-exec '$(AS_ROOT)') -p 1 -count 1 -vet=off
 SHELL_FILES = $(shell grep -rlE '^.!/bin/(ba)?sh' .ci scripts lab/vm packaging openwrt integration --exclude='*.go' --exclude=Makefile)
 
-.PHONY: build programs page-libs screenshot help deps lab-deps test vm-image test-vm bench-vm lint vet cross fuzz demo bench install ipk apk clean
+.PHONY: build programs page-libs screenshot help deps lab-deps test vm-image test-vm bench-vm lint vet apidiff cross fuzz demo bench install ipk apk clean
 .NOTPARALLEL:
 
 build: page-libs programs ## Build the programs into bin/
@@ -81,6 +81,12 @@ lint: build/golangci-lint ## Run golangci-lint and shellcheck, and check the pag
 
 vet: ## Run go vet
 	go vet ./...
+
+build/apidiff: tools/apidiff/go.mod tools/apidiff/go.sum
+	go build -C tools/apidiff -o ../../$@ golang.org/x/exp/cmd/apidiff
+
+apidiff: build/apidiff ## Check that the Go API still serves programs written for a release
+	scripts/apidiff build/apidiff
 
 cross: ## Check that all code compiles for 32-bit, big-endian MIPS
 	packaging/cross-go mips_24kc build ./...

@@ -49,6 +49,7 @@ func TestFetch(t *testing.T) {
 		"jsoninfo":            serve(t, sections, header+newForm, false),
 		"trailing slash":      serve(t, sections, header+newForm, false) + "/",
 		"without header":      serve(t, sections, oldForm, false),
+		"refuses gateways":    serve(t, neededSections, header+newForm, false),
 		"NetJSON":             serve(t, "/NetworkGraph", header+networkGraph, false) + "/NetworkGraph",
 		"NetJSON at the root": serve(t, "/", header+networkGraph, false),
 		"path":                file,

@@ -92,6 +92,47 @@ func checkPromises(t *testing.T, g Graph) {
 	}
 }
 
+func TestSpeeds(t *testing.T) {
+	withTable := func(doc, table string) string { return `{"gateways":` + table + "," + doc[1:] }
+	withProperties := func(text string) string { return strings.Replace(networkGraph, `"networks"`, text+`,"networks"`, 1) }
+	for name, c := range map[string]struct {
+		in       string
+		up, down float64
+	}{
+		"new form": {withTable(newForm, `{"ipv4":[{"originator":"10.0.0.3","uplink":2000,"downlink":16000}],"ipv6":[]}`), 2e6, 16e6},
+		"old form": {withTable(oldForm, `[{"ipAddress":"10.0.0.3","uplinkSpeed":128,"downlinkSpeed":1000}]`), 128e3, 1e6},
+		"NetJSON":  {withProperties(`"uplink":2e6,"downlink":16000000`), 2e6, 16e6},
+
+		"no table":              {in: newForm},
+		"SmartGateway is off":   {in: withTable(newForm, `{"ipv4":[],"ipv6":[]}`)},
+		"unknown form":          {in: withTable(newForm, `"none"`)},
+		"gateway that has gone": {in: withTable(newForm, `{"ipv4":[{"originator":"10.0.0.9","uplink":1,"downlink":1}]}`)},
+		"impossible speeds":     {in: withTable(newForm, `{"ipv4":[{"originator":"10.0.0.3","uplink":-1,"downlink":1e308}]}`)},
+		"others' properties":    {in: withProperties(`"uplink":true,"downlink":"DSL"`)},
+	} {
+		g, err := Parse([]byte(c.in))
+		if err != nil || describe(g) != threeRouters {
+			t.Errorf("%s: got %s, %v", name, describe(g), err)
+		} else if n := g.Nodes[2]; n.Uplink != c.up || n.Downlink != c.down {
+			t.Errorf("%s: %g up and %g down, want %g and %g", name, n.Uplink, n.Downlink, c.up, c.down)
+		}
+	}
+}
+
+func TestGateway(t *testing.T) {
+	for networks, want := range map[string]bool{
+		"": false, "0.0.0.0/0": true, "0.0.0.0/1 10.0.0.0/8 128.0.0.0/1": true, "0.0.0.0/1": false, "128.0.0.0/1": false, "0.0.0.0/1 128.0.0.0/2": false,
+	} {
+		var n Node
+		for p := range strings.FieldsSeq(networks) {
+			n.Networks = append(n.Networks, netip.MustParsePrefix(p))
+		}
+		if n.Gateway() != want {
+			t.Errorf("%q: want %v", networks, want)
+		}
+	}
+}
+
 func TestParse(t *testing.T) {
 	const plugin = `{"type":"NetworkGraph","revision":"olsr.org - 0.9.8","nodes":[],"links":[`
 	for name, c := range map[string]struct{ in, want string }{

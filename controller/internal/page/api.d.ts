@@ -14,7 +14,17 @@ export interface Status {
   nodes: number;
   connected: number;
   links: number;
-  gateways: (GatewayRate & { flows: number; suspect: boolean })[];
+  gateways: Gateway[];
+  warnings?: string[];
+}
+
+export interface Gateway extends GatewayRate {
+  capacity: number;
+  capacity_is_rate?: boolean;
+  flows: number;
+  suspect: boolean;
+  state: 'unknown' | 'up' | 'down' | '';
+  why?: string;
 }
 
 export interface Router {

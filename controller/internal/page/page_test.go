@@ -1,11 +1,13 @@
 package page_test
 
 import (
+	"encoding/json"
 	"fmt"
 	"math/rand/v2"
 	"net/http"
 	"net/http/httptest"
 	"net/http/httputil"
+	"net/netip"
 	"net/url"
 	"os"
 	"os/exec"
@@ -146,6 +148,44 @@ func TestStaleData(t *testing.T) {
 	c.start()
 	b.see("#freshness", "live")
 	b.expect(`document.getElementById('banner').checkVisibility()`, "false")
+}
+
+// A proxy adds to the status what a controller without routers cannot know.
+func TestUnusedGatewayAndWarnings(t *testing.T) {
+	t.Parallel()
+	c := startController(t, 4, square)
+	var down atomic.Bool
+	down.Store(true)
+	rest := httputil.NewSingleHostReverseProxy(&url.URL{Scheme: "http", Host: c.addr()})
+	proxy := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if r.URL.Path != "/api/v1/status" {
+			rest.ServeHTTP(w, r)
+			return
+		}
+		s, err := api.FetchStatus(r.Context(), c.addr(), "")
+		if err != nil {
+			http.Error(w, err.Error(), http.StatusBadGateway)
+			return
+		}
+		g := api.Gateway{ID: netip.MustParseAddr("10.0.0.1"), State: api.UplinkUp, Capacity: 2.5}
+		if s.Warnings = nil; down.Load() {
+			g.State, g.Why, g.Capacity, g.CapacityIsRate = api.UplinkDown, "no answer "+hostile, 50e6, true
+			s.Warnings = []string{"probes are lost " + hostile}
+		}
+		s.Gateways = []api.Gateway{g}
+		w.Header().Set("Content-Type", "application/json")
+		_ = json.NewEncoder(w).Encode(s)
+	}))
+	t.Cleanup(proxy.Close)
+
+	b := open(t, proxy.URL+"/")
+	b.see("#warnings", "Gateway 10.0.0.1 is not used: no answer "+hostile, "Warning: probes are lost "+hostile)
+	b.click("#warnings a")
+	b.see("#details", "Uplink down", "Not used no answer "+hostile, "Capacity 50 Mbit/s")
+	b.expect(`document.querySelector('img[src=x]')`, "null")
+	down.Store(false)
+	b.see("#details", "Uplink up", "Capacity weight 2.5")
+	b.expect(`document.getElementById('warnings').checkVisibility()`, "false")
 }
 
 func TestTokenAndForms(t *testing.T) {

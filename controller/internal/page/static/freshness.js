@@ -1,9 +1,9 @@
-// The header's summary, and the warning that what the page shows is old.
+// The header's summary, the controller's warnings, and the warning that what the page shows is old.
 /** @import { Mesh } from './mesh.js' */
 import { since } from './client.js';
 import { html, part, show } from './dom.js';
 import { clock, count, rate, span } from './format.js';
-import { link, tag } from './widgets.js';
+import { link, routerLink, tag } from './widgets.js';
 
 /** Past these ages, in milliseconds, an answer is late and a topology is old. */
 const lateAnswer = 4000;
@@ -20,6 +20,12 @@ export function showSummary({ status, pairs }) {
     html('li', {}, html('b', {}, count(status.links, 'link')), ' ', inState('down', 'bad'), inState('congested', 'bad'), inState('weak', 'warn')),
     html('li', {}, html('b', {}, count(status.gateways.length, 'gateway')), `, ${rate(status.gateways.reduce((sum, g) => sum + g.inbound + g.outbound, 0))}`),
     html('li', { class: 'version' }, `${status.version}, up ${span(since(status.started))}`));
+  const warnings = [
+    ...status.gateways.filter((g) => g.why).map((g) => html('li', {}, 'Gateway ', routerLink(g.id), ` is not used: ${g.why}`)),
+    ...(status.warnings ?? []).map((text) => html('li', {}, 'Warning: ', text)),
+  ];
+  show(part('warnings', HTMLElement), ...warnings);
+  part('warnings', HTMLElement).hidden = warnings.length === 0;
 }
 
 /** @param {Mesh} mesh */

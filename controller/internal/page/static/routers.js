@@ -1,5 +1,5 @@
 // The list of routers, and the details of a router or a link.
-/** @import { Report, Router } from '../api.js' */
+/** @import { Gateway, Report, Router } from '../api.js' */
 /** @import { Details } from './details.js' */
 /** @import { Mesh, Pair } from './mesh.js' */
 import { since } from './client.js';
@@ -14,6 +14,15 @@ import { facts, note, routerLinks, table, tag } from './widgets.js';
 const routerTags = (r) => html('span', {},
   tag(modes[r.state], /** @type {const} */ ({ connected: 'good', slow: 'warn', away: 'bad', legacy: undefined })[r.state]),
   r.gateway && tag('gateway'), ...troubles(r).map((text) => tag(text, 'bad')));
+
+/** @param {Gateway} g */
+const uplinkFacts = (g) => ({
+  Uplink: html('span', {},
+    g.state === 'up' ? tag('up', 'good') : g.state === 'down' ? tag('down', 'bad') : tag('untested'),
+    `${rate(g.inbound)} in, ${rate(g.outbound)} out, ${count(g.flows, 'flow')}${g.suspect ? '; lost by a neighbour' : ''}`),
+  'Not used': g.why,
+  Capacity: g.capacity > 0 && (g.capacity_is_rate ? rate(g.capacity) : `weight ${g.capacity}`),
+});
 
 /** @param {Pair} p */
 const linkTag = (p) => tag(p.state, /** @type {const} */ ({ down: 'bad', congested: 'bad', weak: 'warn', poor: 'warn', up: undefined })[p.state]);
@@ -58,7 +67,7 @@ export function routerDetails(mesh, id) {
         Addresses: r.addresses.length > 1 && r.addresses.join(', '),
         Announces: r.networks.join(', '),
         Rules: r.table_size > 0 && `${r.rules} of ${r.table_size}`,
-        Uplink: gateway && `${rate(gateway.inbound)} in, ${rate(gateway.outbound)} out, ${count(gateway.flows, 'flow')}${gateway.suspect ? '; lost by a neighbour' : ''}`,
+        ...(gateway && uplinkFacts(gateway)),
       }),
       r.report && reportView(r.report),
       pairs.length === 0 ? note('The topology has no link to it.') : table(['Link to', 'State', '>ETX', '>Traffic'], pairs.map((p) => ({
