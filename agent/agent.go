@@ -75,6 +75,7 @@ type agent struct {
 	control control
 	traffic traffic
 	exit    exit
+	olsrd   daemon
 	reports reports
 	meter   *telemetry.Meter
 	shaper  *shape.Shaper
@@ -90,6 +91,7 @@ func newAgent(cfg config.Config, opts Options) *agent {
 		}
 	})
 	a.control = control{machine: emergency.New(a.machineSettings(), time.Now()), outcomes: make(chan outcome)}
+	a.exit = newExit(a.wake)
 	a.meter, a.shaper = telemetry.New(a.subject()), shape.New()
 	a.Log.SetLevel(cfg.LogLevel)
 	return a
@@ -129,6 +131,8 @@ func (a *agent) run(ctx context.Context, server *status.Server) bool {
 	tasks.Go(func() { a.resolver.Run(ctx) })
 	tasks.Go(func() { a.meter.Run(ctx) })
 	tasks.Go(func() { a.shaper.Run(ctx) })
+	tasks.Go(func() { a.exit.tracker.Run(ctx) })
+	tasks.Go(func() { a.exit.tables.Run(ctx) })
 	server.Calls = a.passCall
 	tasks.Go(func() { server.Serve(ctx, a.reports.ask) })
 	if target := a.ovs(); a.StartOVS != "" {
@@ -169,6 +173,8 @@ func (a *agent) pass(ctx context.Context) {
 	view, current := a.watcher.View()
 	if a.current = current; current {
 		a.view = view
+		a.findOLSRD()
+		a.putOLSRAddressesFirst()
 		a.setUpBridge(ctx)
 	}
 	a.connect(ctx)

@@ -116,6 +116,7 @@ func (a *agent) status() status.Status {
 	}
 	s.Warnings = append([]string{}, slices.Concat(a.switchWarnings(), a.radioWarnings(), a.controlWarnings(s))...) // never null in JSON
 	a.describeExtras(&s)
+	a.describeExit(&s)
 	return s
 }
 

@@ -36,6 +36,7 @@ type control struct {
 type outcome struct {
 	dialer    relay.Dialer
 	addr      netip.AddrPort
+	source    netip.Addr
 	line      *relay.Line
 	roundTrip time.Duration
 	failure   *relay.Failure
@@ -97,7 +98,7 @@ func (a *agent) steerSession(ctx context.Context) {
 		a.endSession()
 	}
 	for i, addr := range slices.Concat(orders.Call, orders.Scout) {
-		go c.call(ctx, outcome{dialer: a.dialer(), addr: addr}, i >= len(orders.Call))
+		go c.call(ctx, outcome{dialer: a.dialer(), addr: addr, source: a.sourceFor(addr.Addr())}, i >= len(orders.Call))
 	}
 }
 
@@ -125,10 +126,12 @@ func (a *agent) watchSession() time.Time {
 
 // call runs outside the loop.
 func (c *control) call(ctx context.Context, o outcome, scout bool) {
+	dialer := o.dialer
+	dialer.Source = o.source
 	if scout {
-		o.roundTrip, o.failure = o.dialer.Scout(ctx, o.addr)
+		o.roundTrip, o.failure = dialer.Scout(ctx, o.addr)
 	} else {
-		o.line, o.failure = o.dialer.Dial(ctx, o.addr)
+		o.line, o.failure = dialer.Dial(ctx, o.addr)
 	}
 	select {
 	case c.outcomes <- o:

@@ -4,9 +4,12 @@ import (
 	"errors"
 	"net"
 	"net/netip"
+	"strings"
+	"syscall"
 	"testing"
 	"time"
 
+	"o2o/agent/status"
 	"o2o/controller/api"
 	"o2o/lab"
 	"o2o/lab/labtest"
@@ -16,14 +19,21 @@ import (
 func startEcho(t *testing.T, l *lab.Lab) (echo func() error) {
 	addr, err := l.NewServer()
 	labtest.Must(t, err)
-	at := net.UDPAddrFromAddrPort(netip.AddrPortFrom(addr, 5000))
+	return startEchoBetween(t, l.Node("pc"), l.Node("internet"), netip.AddrPortFrom(addr, 5000))
+}
+
+// startEchoBetween is startEcho for any nodes. The server may be behind a port forward.
+func startEchoBetween(t *testing.T, from, to *lab.Node, addr netip.AddrPort) (echo func() error) {
+	at := net.UDPAddrFromAddrPort(addr)
 	var server, client *net.UDPConn
-	labtest.Must(t, l.Node("internet").Do(func() (err error) {
-		server, err = net.ListenUDP("udp4", at)
+	labtest.Must(t, to.Do(func() (err error) {
+		if server, err = net.ListenUDP("udp4", at); errors.Is(err, syscall.EADDRNOTAVAIL) {
+			server, err = net.ListenUDP("udp4", &net.UDPAddr{Port: at.Port})
+		}
 		return err
 	}))
 	t.Cleanup(func() { _ = server.Close() })
-	labtest.Must(t, l.Node("pc").Do(func() (err error) {
+	labtest.Must(t, from.Do(func() (err error) {
 		client, err = net.DialUDP("udp4", nil, at)
 		return err
 	}))
@@ -75,4 +85,109 @@ func TestFlowMovesToAGatewayThatRelayedItsReplies(t *testing.T) {
 			labtest.Eventually(t, "an echo", echo)
 		})
 	}
+}
+
+// A triangle has two NAT gateways. pc's traffic leaves by gw1, and the replies return through gw2.
+//
+//	pc - r --- gw1 - internet
+//	      \    |       |
+//	       \- gw2 -----+
+type triangle struct {
+	*lab.Lab
+	t           *testing.T
+	r, gw1, gw2 *lab.Node
+}
+
+// startTriangle gives gw2 a firewall that drops what is not tracked.
+func startTriangle(t *testing.T, gw2 lab.NodeSpec) triangle {
+	gw2.Name, gw2.Uplink = "gw2", &lab.Uplink{NAT: true}
+	l := labtest.Start(t, lab.Topology{
+		Routing: lab.Static,
+		Nodes: []lab.NodeSpec{
+			{Name: "r", Kind: lab.Legacy, LAN: netip.MustParsePrefix("192.168.1.1/24")}, {Name: "gw1", Kind: lab.Legacy, Uplink: &lab.Uplink{NAT: true}}, gw2,
+			{Name: "pc", Kind: lab.Host, Router: "r"}, {Name: "internet", Kind: lab.Internet},
+		},
+		Links: lab.Chain("r", "gw1", "gw2", "r"),
+	})
+	m := triangle{Lab: l, t: t, r: l.Node("r"), gw1: l.Node("gw1"), gw2: l.Node("gw2")}
+	m.firewall("add table ip fw; add chain ip fw relay { type filter hook forward priority 0; }; add rule ip fw relay ct state { invalid, untracked } ip protocol udp drop")
+	labtest.Must(t, m.gw1.SetRoute(m.r.LAN.Masked(), m.gw2.Addr(), 0))
+	m.leaveBy(m.gw1)
+	return m
+}
+
+func (m triangle) firewall(commands string) { labtest.Run(m.t, m.gw2, "nft", commands) }
+
+func (m triangle) leaveBy(gateway *lab.Node) {
+	labtest.Must(m.t, m.r.SetRoute(netip.MustParsePrefix("0.0.0.0/0"), gateway.Addr(), 0))
+}
+
+func (m triangle) wan(gateway *lab.Node) netip.Addr {
+	return netip.MustParsePrefix(strings.Fields(labtest.Run(m.t, gateway, "ip", "-4", "-brief", "address", "show", "wan"))[2]).Addr()
+}
+
+func (m triangle) waitZone() {
+	waitAgent(m.t, m.gw2, "the zone for relayed replies", func(s status.Status) bool { return s.Exit.RepliesApart })
+}
+
+// kernelTransit is the gateway whose kernel sees all that it relays.
+var kernelTransit = lab.NodeSpec{Options: map[string]string{"transit": "kernel", "lease": "1s"}}
+
+func TestHybridGatewayServesAFlowWhoseRepliesItRelayed(t *testing.T) {
+	// move reports whether a new flow survives a move from gw1 to gw2.
+	move := func(m triangle) bool {
+		m.t.Helper()
+		m.leaveBy(m.gw1)
+		echo := startEcho(m.t, m.Lab)
+		labtest.Eventually(m.t, "an echo", echo)
+		m.leaveBy(m.gw2)
+		return lab.Until(2*time.Second, "an echo through gw2", echo) == nil
+	}
+	m := startTriangle(t, kernelTransit)
+	configure := func(options map[string]string) {
+		labtest.Must(t, m.gw2.Configure(options))
+		labtest.Must(t, m.gw2.Agent.Signal(syscall.SIGHUP))
+	}
+	m.waitZone()
+	if !move(m) {
+		t.Error("the flow stalls")
+	}
+
+	configure(map[string]string{"conntrack_zone": "0"})
+	waitAgent(t, m.gw2, "the zone to go", func(s status.Status) bool { return !s.Exit.RepliesApart })
+	if move(m) {
+		t.Fatal("the flow moves without the zone, so this tests nothing")
+	}
+
+	configure(nil)
+	m.waitZone()
+	m.firewall("delete table ip o2o_replies") // as a restart of the firewall does
+	waitTable(t, m.gw2, "o2o_replies")
+	labtest.Must(t, m.gw2.Agent.Stop())
+	if !move(m) {
+		t.Error("with the agent stopped, the flow stalls")
+	}
+}
+
+// In each case a packet from the Internet, or for it, crosses gw2 and needs its connection to be found.
+func TestZoneForRepliesLeavesTheFirewallWhole(t *testing.T) {
+	m := startTriangle(t, kernelTransit)
+	m.waitZone()
+	pc, internet := m.Node("pc"), m.Node("internet")
+	m.firewall("add chain ip nat in { type nat hook prerouting priority -100; }")
+
+	t.Log("a port forward")
+	m.leaveBy(m.gw2)
+	m.firewall("add rule ip nat in iifname wan udp dport 6000 dnat to " + pc.Addr().String())
+	labtest.Eventually(t, "an echo from pc", startEchoBetween(t, internet, pc, netip.AddrPortFrom(m.wan(m.gw2), 6000)))
+
+	t.Log("masquerading inside the mesh")
+	m.firewall("add rule ip nat out oifname mesh0 udp dport 6001 masquerade")
+	labtest.Must(t, m.r.SetRoute(netip.PrefixFrom(m.gw1.Addr(), 32), m.gw2.Addr(), 0))
+	labtest.Eventually(t, "an echo from gw1", startEchoBetween(t, pc, m.gw1, netip.AddrPortFrom(m.gw1.Addr(), 6001)))
+
+	t.Log("a routed connection whose replies come through the mesh, where only known connections may pass")
+	m.firewall("insert rule ip nat out udp dport 5000 accept; add rule ip fw relay udp sport 5000 ct state != established drop")
+	ipCommands(t, internet, "route add "+m.r.LAN.Masked().String()+" via "+m.wan(m.gw1).String())
+	labtest.Eventually(t, "an echo by gw2 and back by gw1", startEcho(t, m.Lab))
 }

@@ -31,8 +31,10 @@ func TestSetupConvertsSurvivesARebootAndUndoes(t *testing.T) {
 	w.wantHybrid()
 
 	// Going back must not depend on a switch that runs.
+	w.eventually("nft list table ip o2o_radios")
 	w.sh("etc/init.d/openvswitch stop")
 	w.prints("o2o setup --undo", "plain OLSR router again")
+	w.sh("! nft list tables | grep o2o")
 	w.wantPlain()
 	w.sh("[ ! -e etc/o2o ]")
 	w.prints("o2o setup --undo", "Nothing to undo")

@@ -17,6 +17,10 @@ type Exit struct {
 	Chosen string
 	// Uplinks are the default routes that do not lead into the mesh, in use or not.
 	Uplinks []olsr.Route
+	// Shared are those that traffic from the radios takes. A router with one is a gateway.
+	Shared []olsr.Route
+	// Unclear says that such traffic may meet a special route, such as a multipath one.
+	Unclear bool
 }
 
 // isDefault also holds for the halves of the address space, with which gateways and VPNs outbid 0.0.0.0/0.
@@ -47,7 +51,10 @@ func FindExit(v olsr.View, radios []Radio) (e Exit) {
 				if onRadio(r, radios) {
 					hops[nextHop(r, radios).hop()] = true
 				} else if isRadio {
-					relayed = false
+					relayed, e.Unclear = false, e.Unclear || r.Kind == olsr.Special
+				}
+				if isRadio && slices.Contains(e.Uplinks, r) && !slices.Contains(e.Shared, r) {
+					e.Shared = append(e.Shared, r)
 				}
 				if e.Chosen == "" && (isRadio || r.Kind == olsr.Plain) {
 					e.Chosen = chooser(v, r, unused, radios)

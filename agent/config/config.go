@@ -43,6 +43,11 @@ type Config struct {
 
 	ProbeInterval, DeadAfter, Hold, Lease, Grace time.Duration
 
+	Gateways      []netip.Addr // the only ones that a controller may pick
+	GatewayWord   string       // in their place: GatewayOLSR or GatewayAny
+	TrackIPs      []netip.Addr // pinged through the uplink
+	ConntrackZone int          // for replies that a NAT gateway relays; 0 for none
+
 	Battery    string // a file with the percentage, "none", or empty for the kernel's power supplies
 	WeakSignal int    // in dBm
 
@@ -69,6 +74,7 @@ func defaults() Config {
 		Grace:         5 * time.Minute,
 		PacketInRate:  500,
 		WeakSignal:    -80,
+		ConntrackZone: 698,
 		LogLevel:      logrus.InfoLevel,
 	}
 }

@@ -30,7 +30,7 @@ func TestLoadGivesDocumentedDefaults(t *testing.T) {
 		Enabled: true, Bridge: "br-o2o", Datapath: "system", OVSRunDir: "/var/run/openvswitch", Socket: "/var/run/o2o.sock",
 		TCAMSize: 2000, ProbeInterval: time.Second, DeadAfter: 3 * time.Second, Hold: 500 * time.Millisecond,
 		Lease: 5 * time.Second, Grace: 5 * time.Minute, PacketInRate: 500, LogLevel: logrus.InfoLevel,
-		DiscoverPort: 6653, Rescan: 30 * time.Second, WeakSignal: -80, Radios: []Radio{{Device: "wlan0", Interface: "mesh0"}},
+		DiscoverPort: 6653, Rescan: 30 * time.Second, WeakSignal: -80, ConntrackZone: 698, Radios: []Radio{{Device: "wlan0", Interface: "mesh0"}},
 	}
 	if got, err := Load(path); err != nil || !got.Equal(want) {
 		t.Errorf("got %+v, %v", got, err)
@@ -60,6 +60,10 @@ func TestOptions(t *testing.T) {
 		"option insecure_discovery 1": func(c *Config) { c.InsecureDiscovery = true },
 		"option transit kernel":       func(c *Config) { c.KernelTransit = true },
 		"option battery /tmp//level":  func(c *Config) { c.Battery = "/tmp/level" },
+		"option gateway OLSR":         func(c *Config) { c.GatewayWord = GatewayOLSR },
+		"list gateway 10.0.0.4":       func(c *Config) { c.Gateways = []netip.Addr{netip.MustParseAddr("10.0.0.4")} },
+		"list track_ip 192.0.2.1":     func(c *Config) { c.TrackIPs = []netip.Addr{netip.MustParseAddr("192.0.2.1")} },
+		"option conntrack_zone 0":     func(c *Config) { c.ConntrackZone = 0 },
 		"option battery None":         func(c *Config) { c.Battery = "none" },
 		"option weak_signal -70":      func(c *Config) { c.WeakSignal = -70 },
 		"option log_level warning":    func(c *Config) { c.LogLevel = logrus.WarnLevel },
@@ -107,6 +111,12 @@ var errorCases = []struct{ text, want string }{
 	{"option enabled maybe", `f:2: option enabled "maybe": must be 1 or 0`},
 	{"option datapath dpdk", "one of system, netdev"},
 	{"option datapath ‘netdev’", "typographic"},
+	{"list gateway 'olsr 10.0.0.4'", "stand alone"},
+	{"list gateway '10.0.0.4 any'", "stand alone"},
+	{"list gateway gw1", "or the word olsr or any"},
+	{"list track_ip dns.example", "host names are not looked up"},
+	{"list track_ip 127.0.0.1", "of another host"},
+	{repeat("list track_ip 192.0.2.%d\n", 9), "at most 8"},
 	{"option battery 80", "must be none, or the absolute path"},
 	{"option weak_signal 80", "from -120 to -1"},
 	{"option rate 4mbit", "belongs in a radio section"},

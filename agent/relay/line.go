@@ -32,6 +32,7 @@ const (
 // A Dialer calls controllers.
 type Dialer struct {
 	Self     netip.Addr    // the router's address, and so its datapath id
+	Source   netip.Addr    // to call from; invalid leaves it to the kernel
 	Identity string        // the file for TLS; empty for plain TCP
 	Patience time.Duration // for the controller's hello
 }
@@ -60,7 +61,7 @@ func (d Dialer) Dial(ctx context.Context, controller netip.AddrPort) (*Line, *Fa
 			_ = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_THIN_LINEAR_TIMEOUTS, 1)
 		})
 	}}
-	tcp, err := dialer.DialTCP(ctx, "tcp4", netip.AddrPort{}, controller)
+	tcp, err := dialer.DialTCP(ctx, "tcp4", netip.AddrPortFrom(d.Source, 0), controller)
 	if err != nil {
 		return nil, explain(err)
 	}

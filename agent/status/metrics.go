@@ -73,6 +73,7 @@ func (s Status) expose(e *exposition) {
 	if level := s.System.BatteryPercent; level != nil {
 		e.family("battery_ratio", "gauge", "What is left in the battery.").sample(float64(*level) / 100)
 	}
+	s.Exit.expose(e)
 	e.family("neighbour_up", "gauge", "Whether a next hop answers.")
 	for _, n := range s.Neighbours {
 		e.sample(one(n.State == "up"), "address", n.Address, "interface", n.Interface)

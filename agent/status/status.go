@@ -22,6 +22,7 @@ type Status struct {
 	TCAM        TCAM        `json:"tcam"`
 	SRAM        SRAM        `json:"sram"`
 	PacketIn    PacketIn    `json:"packet_in"`
+	Exit        Exit        `json:"exit"`
 	System      System      `json:"system"`
 	Queues      []Queue     `json:"queues"` // the controller's, where they are in force
 

@@ -3,6 +3,7 @@ package status
 import (
 	"context"
 	"fmt"
+	"net/netip"
 	"os"
 	"path/filepath"
 	"reflect"
@@ -76,6 +77,21 @@ func TestTextOfMeasurementsAndQueues(t *testing.T) {
 		"up, shaped to 4mbit; in 12kbit, out 3.9mbit\n", "DSCP 35 (weight 2), 39; then 0\n", "-83 dBm (weak), 6.5mbit\n", "CPU 3%, memory 41%, battery 0%\n",
 	} {
 		if got := text(t, s); !strings.Contains(got, want) {
+			t.Errorf("no %q in\n%s", want, got)
+		}
+	}
+}
+
+func TestTextOfExit(t *testing.T) {
+	gateway := netip.MustParseAddr("10.0.0.4")
+	for want, exit := range map[string]Exit{
+		"via 10.0.0.4; any gateway":                             {NextHop: gateway, Choice: ChoiceAny},
+		"uplink wan is not tracked":                             {Devices: []string{"wan"}, Choice: ChoiceAny},
+		"uplink is down":                                        {Uplink: UplinkDown, Choice: ChoiceAny},
+		"only the gateways 10.0.0.4, because of option gateway": {Choice: ChoiceListed, Gateways: []netip.Addr{gateway}, ChosenBy: "option gateway"},
+		"only where the routes lead, because of SmartGateway":   {Choice: ChoiceRouted, ChosenBy: "SmartGateway"},
+	} {
+		if got := text(t, Status{Exit: exit}); !strings.Contains(got, "\nInternet    "+want+"\n") {
 			t.Errorf("no %q in\n%s", want, got)
 		}
 	}

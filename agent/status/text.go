@@ -35,6 +35,9 @@ func (s Status) WriteText(out io.Writer, now time.Time) error {
 		section("Queues", queueRow(s.Queues))
 	}
 	section("Neighbours", s.neighbourRows()...)
+	if row := s.Exit.row(); row != "" {
+		section("Internet", row)
+	}
 	tcam := fmt.Sprintf("%d of %d controller rules", s.TCAM.Used, s.TCAM.Size)
 	if s.TCAM.Kept > 0 {
 		tcam += fmt.Sprintf("; %d kept from a lost controller, for %s at most", s.TCAM.Kept, span(s.TCAM.KeptUntil.Sub(now)))

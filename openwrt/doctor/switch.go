@@ -3,11 +3,13 @@ package doctor
 import (
 	"context"
 	"fmt"
+	"net/netip"
 	"strings"
 
 	"o2o/agent/status"
 	"o2o/openwrt/router"
 	"o2o/openwrt/uci"
+	"o2o/pki"
 )
 
 func (d doctor) switchRuns(ctx context.Context) result {
@@ -42,6 +44,32 @@ func (d doctor) agentRuns(ctx context.Context) result {
 	}
 	if _, err := status.Fetch(ctx, d.agent.Socket); err != nil {
 		r.add(err.Error(), "service o2o start, then read \"logread -e o2o\"")
+	}
+	return r
+}
+
+// identity asks the agent for the router's address, which need not be the internal port's first.
+func (d doctor) identity(ctx context.Context) result {
+	r := result{subject: "TLS file"}
+	if d.agent.TLS == "" {
+		r.skipped = "option tls is not set"
+		return r
+	}
+	id, err := pki.Load(d.agent.TLS)
+	if err != nil {
+		r.add(err.Error(), "copy this router's file from \"o2o-controller certs\" there, or correct option tls")
+		return r
+	}
+	var own netip.Prefix
+	if s, err := status.Fetch(ctx, d.agent.Socket); err == nil && len(s.Radios) > 0 {
+		own, _ = netip.ParsePrefix(s.Radios[0].Address)
+	}
+	switch {
+	case !own.IsValid():
+		r.skipped = "the agent does not run, or has no address yet"
+	case own.Addr() != id.Router():
+		r.add(fmt.Sprintf("%s is not the file for %s, the router's address in the mesh", d.agent.TLS, own.Addr()),
+			fmt.Sprintf("run \"o2o-controller certs\" for %s, and copy its file there", own.Addr()))
 	}
 	return r
 }

@@ -11,6 +11,7 @@ import (
 	"strings"
 
 	"o2o/agent/config"
+	"o2o/internal/netfilter"
 	"o2o/internal/safefile"
 	"o2o/openwrt/router"
 	"o2o/openwrt/uci"
@@ -139,6 +140,7 @@ func (s Setup) restore(ctx context.Context, r record, booting bool) error {
 	}
 	if !booting {
 		try(r.wakeRadios())
+		try(netfilter.Remove(ctx))
 		try(router.Service(ctx, s.Root, "network", "reload"))
 		for _, l := range r.Links {
 			if err := until(ctx, stepTimeout, "the address to return", func() error { return hasAddress(l.Device) }); err != nil {
