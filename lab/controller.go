@@ -40,17 +40,32 @@ type Controller struct{ *Process }
 // StartController starts o2o-controller on the node, with a config file if config is not empty.
 // It reads the speaker's jsoninfo. With any other routing it gets the lab's topology as a file.
 func (n *Node) StartController(config string) (Controller, error) {
-	var args []string
-	if config != "" {
-		args = []string{"--config", n.file("controller.yaml")}
-		if err := os.WriteFile(args[1], []byte(config), 0o600); err != nil {
-			return Controller{}, err
-		}
+	args, err := n.controllerConfig(config)
+	if err != nil {
+		return Controller{}, err
 	}
 	if n.lab.topology.Routing != Speaker {
 		return n.StartControllerWith(n.lab.topology, args...)
 	}
 	return n.runController(args...)
+}
+
+// StartLiveController is StartController, but reads jsoninfo from a real olsrd too.
+func (n *Node) StartLiveController(config string) (Controller, error) {
+	args, err := n.controllerConfig(config)
+	if err != nil {
+		return Controller{}, err
+	}
+	return n.runController(args...)
+}
+
+// controllerConfig writes a config file, unless it would be empty, and returns the arguments that name it.
+func (n *Node) controllerConfig(config string) ([]string, error) {
+	if config == "" {
+		return nil, nil
+	}
+	path := n.file("controller.yaml")
+	return []string{"--config", path}, os.WriteFile(path, []byte(config), 0o600)
 }
 
 // StartControllerWith starts o2o-controller on the node with a fixed topology, which need not be the lab's.
@@ -106,7 +121,7 @@ func (c Controller) WaitReady(timeout time.Duration) error {
 		}
 	}
 	return c.WaitStatus(timeout, "the controller to see the whole mesh", func(s api.Status) bool {
-		return s.Connected == hybrids && s.Links == len(l.topology.Links) && s.LinksDown == 0 && len(s.Gateways) == gateways
+		return s.Connected == hybrids && s.Links == len(l.topology.Links)+len(l.topology.Tunnels) && s.LinksDown == 0 && len(s.Gateways) == gateways
 	})
 }
 

@@ -67,7 +67,7 @@ func TestValuesAndDefaults(t *testing.T) {
 	if want := "10.1.0.4/16 192.168.1.2 198.51.100.1 1s"; strings.Join(got, " ") != want {
 		t.Errorf("got %v, want %s", got, want)
 	}
-	if r.Links[1].Loss != 5 || r.Links[3].Rate != 20*Mbit || *r.Nodes[2].Uplink != (Uplink{4 * Mbit, true}) {
+	if r.Links[1].Loss != 5 || r.Links[3].Rate != 20*Mbit || *r.Nodes[2].Uplink != (Uplink{Rate: 4 * Mbit, NAT: true}) {
 		t.Errorf("links %+v, uplink %+v", r.Links, r.Nodes[2].Uplink)
 	}
 	if parsed.Nodes[3].Radios[1].Address.IsValid() {

@@ -37,6 +37,7 @@ type Lab struct {
 	dir      string
 	named    map[string]*Node
 	medium   *medium
+	tuns     []*os.File
 	pingGap  time.Duration // the least time between two pings of a stream
 }
 
@@ -97,6 +98,9 @@ func (l *Lab) build() error {
 	if err := l.createDatabases(); err != nil {
 		return err
 	}
+	if err := l.buildTunnels(); err != nil {
+		return err
+	}
 	if err := l.each((*Node).wire); err != nil {
 		return err
 	}
@@ -118,6 +122,9 @@ func (l *Lab) each(f func(*Node) error) error {
 
 // Close kills every process of the lab and removes its namespaces and files.
 func (l *Lab) Close() error {
+	for _, tun := range l.tuns {
+		_ = tun.Close() // nothing is buffered
+	}
 	return errors.Join(l.each((*Node).close), l.medium.ns.remove(), os.RemoveAll(l.dir))
 }
 
@@ -172,11 +179,14 @@ func (l *Lab) exited() error {
 }
 
 // Logs returns the last lines of every process's log, for a report of a failure.
-func (l *Lab) Logs(lines int) string {
+func (l *Lab) Logs(lines int) string { return l.LogsOf("", lines) }
+
+// LogsOf is Logs for the programs whose names start with prefix.
+func (l *Lab) LogsOf(prefix string, lines int) string {
 	var b strings.Builder
 	for _, n := range l.Nodes {
 		for _, p := range n.allProcesses() {
-			if log := p.Log(); log != "" {
+			if log := p.Log(); log != "" && strings.HasPrefix(p.name, prefix) {
 				fmt.Fprintf(&b, "--- %s\n%s\n", p, tail(log, lines))
 			}
 		}

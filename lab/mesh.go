@@ -100,6 +100,10 @@ func (t Topology) neighbours() [][]int {
 			heard[a], heard[b] = append(heard[a], b), append(heard[b], a)
 		}
 	}
+	for _, tunnel := range t.Tunnels {
+		a, b := index[tunnel.A], index[tunnel.B]
+		heard[a], heard[b] = append(heard[a], b), append(heard[b], a)
+	}
 	return heard
 }
 

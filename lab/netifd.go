@@ -109,5 +109,5 @@ func (n *Node) address(radio int, link netlink.Link) error {
 	if err != nil && !errors.Is(err, unix.EEXIST) {
 		return fmt.Errorf("%s: add the address of %s: %w", n.Name, link.Attrs().Name, err)
 	}
-	return n.writeStaticRoutes(radio)
+	return errors.Join(n.writeOwnRoutes(radio, link), n.writeStaticRoutes(radio))
 }

@@ -35,10 +35,7 @@ func (t Topology) netJSON() ([]byte, error) {
 		if !n.isRouter() {
 			continue
 		}
-		node := graphNode{ID: n.Radios[0].Address.Addr()}
-		for _, radio := range n.Radios {
-			node.Addresses = append(node.Addresses, radio.Address.Addr())
-		}
+		node := graphNode{ID: n.Radios[0].Address.Addr(), Addresses: t.meshAddrs(n)}
 		node.Properties.Networks = n.announced()
 		graph.Nodes, ids[n.Name] = append(graph.Nodes, node), node.ID
 	}
@@ -46,6 +43,9 @@ func (t Topology) netJSON() ([]byte, error) {
 		if delivery := 1 - float64(l.Loss)/100; delivery > 0 {
 			graph.Links = append(graph.Links, graphLink{ids[l.A], ids[l.B], 1 / (delivery * delivery)})
 		}
+	}
+	for _, tunnel := range t.Tunnels {
+		graph.Links = append(graph.Links, graphLink{ids[tunnel.A], ids[tunnel.B], 1})
 	}
 	return json.Marshal(graph)
 }

@@ -35,6 +35,15 @@ const policyFile = "policies.yaml"
 // StartPolicyController is StartController with a policy file that SetPolicies writes. If push is set,
 // the controller changes static routes by a command that stands in for ssh.
 func (n *Node) StartPolicyController(push bool) (Controller, error) {
+	config, err := n.PolicyConfig(push)
+	if err != nil {
+		return Controller{}, err
+	}
+	return n.StartController(config)
+}
+
+// PolicyConfig writes the files of StartPolicyController, and returns the settings that name them.
+func (n *Node) PolicyConfig(push bool) (string, error) {
 	config := fmt.Sprintf("policies:\n  file: %q\n", n.file(policyFile))
 	err := os.WriteFile(n.file(policyFile), []byte("policies: []\n"), 0o600)
 	if push {
@@ -47,10 +56,7 @@ func (n *Node) StartPolicyController(push bool) (Controller, error) {
 		err = errors.Join(err, os.WriteFile(n.file("push"), []byte(script+"esac\nexit 255\n"), 0o600))
 		config += fmt.Sprintf("  push: [sh, %q, '{router}', '{command}']\n", n.file("push"))
 	}
-	if err != nil {
-		return Controller{}, err
-	}
-	return n.StartController(config)
+	return config, err
 }
 
 // A Policy is one of a policy file, between the LANs at the ends of its path.

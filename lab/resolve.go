@@ -51,7 +51,7 @@ func (r *resolver) accept(err error, path string) { r.require(err == nil, path, 
 func (t Topology) resolve() (Topology, error) {
 	t.Nodes, t.Channels = slices.Clone(t.Nodes), slices.Clone(t.Channels)
 	r := &resolver{Topology: t, named: map[string]int{}, owner: map[netip.Addr]string{}}
-	for _, step := range []func(){r.settings, r.channels, r.nodes, r.hosts, r.links} {
+	for _, step := range []func(){r.settings, r.channels, r.nodes, r.hosts, r.links, r.tunnels, r.routes, r.trial} {
 		if step(); r.err != nil {
 			return Topology{}, r.err
 		}
@@ -100,6 +100,12 @@ func (r *resolver) channels() {
 	}
 }
 
+// router checks that name is that of a router.
+func (r *resolver) router(name, path string) {
+	i, ok := r.named[name]
+	r.require(ok && r.Nodes[i].isRouter(), path, "there is no router %q", name)
+}
+
 // claim gives an address to a node.
 func (r *resolver) claim(addr netip.Addr, node, path string) {
 	r.require(addr.Is4() && addr.IsGlobalUnicast(), path, "%s must be an IPv4 unicast address", addr)
@@ -124,6 +130,8 @@ func (r *resolver) nodes() {
 		r.require(n.Kind == Hybrid || len(n.Options) == 0, path+".options", "only a hybrid node runs the agent")
 		r.require(n.Kind == Host || n.Router == "", path+".router", "only a node of kind host is behind a router")
 		r.options(n.Options, path+".options")
+		r.require(!n.Masquerade || n.LAN.IsValid(), path+".masquerade", "needs a lan")
+		r.require(n.isRouter() || len(n.Routes) == 0, path+".routes", "only a router has them")
 		if !n.isRouter() {
 			r.require(len(n.Radios) == 0 && !n.LAN.IsValid() && n.Uplink == nil, path, "only a router has radios, a lan or an uplink")
 			continue
@@ -137,7 +145,7 @@ func (r *resolver) nodes() {
 		}
 		if n.Uplink != nil {
 			r.require(internet >= 0, path+".uplink", "leads nowhere: add a node of kind internet")
-			r.accept(n.Uplink.Rate.check(), path+".uplink.rate")
+			r.uplink(*n, path+".uplink")
 		}
 	}
 }

@@ -26,8 +26,8 @@ func (n *Node) prepareRouting() error {
 	case Speaker:
 		argv = []string{n.lab.program("o2o-lab"), "speaker", "--hello", t.Hello.String(), "--validity", t.Validity.String(),
 			"--tc", t.tcInterval().String(), "--tc-validity", t.tcValidity().String(), "--jsoninfo", "127.0.0.1:9090"}
-		for i := range n.Radios {
-			argv = append(argv, "--interface", meshInterface(i))
+		for _, name := range n.routedInterfaces() {
+			argv = append(argv, "--interface", name)
 		}
 		for _, p := range n.announced() {
 			argv = append(argv, "--hna", p.String())
@@ -63,9 +63,9 @@ func (n *Node) olsrdConfig() string {
 	if plugin := jsoninfoPlugin(n.lab.programs.Olsrd); plugin != "" {
 		fmt.Fprintf(&b, "LoadPlugin %q {\n\tPlParam \"listen\" \"127.0.0.1\"\n}\n", plugin)
 	}
-	for i := range n.Radios {
+	for _, name := range n.routedInterfaces() {
 		fmt.Fprintf(&b, "Interface %q {\n\tIp4Broadcast 255.255.255.255\n\tHelloInterval %.2f\n\tHelloValidityTime %.2f\n",
-			meshInterface(i), t.Hello.Seconds(), t.Validity.Seconds())
+			name, t.Hello.Seconds(), t.Validity.Seconds())
 		for _, message := range []string{"Tc", "Mid", "Hna"} {
 			fmt.Fprintf(&b, "\t%[1]sInterval %.2[2]f\n\t%[1]sValidityTime %.2[3]f\n", message, t.tcInterval().Seconds(), t.tcValidity().Seconds())
 		}
@@ -99,7 +99,7 @@ func (n *Node) babeldConfig() string {
 
 // hop is the way to a neighbour.
 type hop struct {
-	radio int
+	radio int // -1 for a tunnel
 	via   netip.Addr
 }
 
@@ -120,6 +120,13 @@ func (n *Node) shortestRoutes(use func(*Node) bool) map[netip.Prefix]hop {
 		for _, p := range pairs {
 			edges[a] = append(edges[a], edge{b, hop{p.a, b.Radios[p.b].Address.Addr()}})
 			edges[b] = append(edges[b], edge{a, hop{p.b, a.Radios[p.a].Address.Addr()}})
+		}
+	}
+	for _, a := range n.lab.Nodes {
+		for _, end := range n.lab.topology.tunnelEnds(a.Name) {
+			if b := n.lab.named[end.far]; use(a) && use(b) {
+				edges[a] = append(edges[a], edge{b, hop{-1, end.peer}})
+			}
 		}
 	}
 	routes := map[netip.Prefix]hop{}
@@ -189,7 +196,7 @@ func (n *Node) hasRoutes() error {
 	}
 	have := map[string]bool{}
 	for _, r := range routes {
-		if r.Type == unix.RTN_UNICAST {
+		if r.Type == unix.RTN_UNICAST && r.Priority != ownRouteMetric {
 			have[r.Dst.String()] = true
 		}
 	}

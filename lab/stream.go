@@ -45,11 +45,11 @@ type arrival struct {
 
 // Dial opens a stream to an address of the Internet node. It stays quiet until Flood or Probe.
 func (n *Node) Dial(server netip.Addr) (*Stream, error) {
-	internet := slices.IndexFunc(n.lab.Nodes, func(o *Node) bool { return o.Kind == Internet })
-	if internet < 0 {
+	internet := n.lab.internet()
+	if internet == nil {
 		return nil, errors.New("the lab has no Internet node")
 	}
-	return n.dial(n.lab.Nodes[internet], server)
+	return n.dial(internet, server)
 }
 
 // DialNode is Dial for the address of any node.
@@ -84,11 +84,7 @@ func (n *Node) dial(to *Node, server netip.Addr) (*Stream, error) {
 	if err != nil {
 		return nil, errors.Join(err, s.sender.Close())
 	}
-	for _, g := range n.lab.Nodes {
-		if _, outside := g.uplinkAddrs(); s.receiver.RemoteAddr().(*net.TCPAddr).AddrPort().Addr().Unmap() == outside {
-			s.Gateway = g
-		}
-	}
+	s.Gateway = n.lab.GatewayOf(s.receiver.RemoteAddr().(*net.TCPAddr).AddrPort().Addr().Unmap())
 	s.running.Go(s.receive)
 	return s, nil
 }
@@ -191,14 +187,8 @@ type TCPCounts struct{ Segments, Retransmitted int }
 
 // Counts asks the kernel about a stream that is still open.
 func (s *Stream) Counts() (TCPCounts, error) {
-	raw, err := s.sender.(*net.TCPConn).SyscallConn()
+	info, err := tcpInfo(s.sender.(*net.TCPConn))
 	if err != nil {
-		return TCPCounts{}, err
-	}
-	var info *unix.TCPInfo
-	var infoErr error
-	err = raw.Control(func(fd uintptr) { info, infoErr = unix.GetsockoptTCPInfo(int(fd), unix.IPPROTO_TCP, unix.TCP_INFO) })
-	if err := errors.Join(err, infoErr); err != nil {
 		return TCPCounts{}, err
 	}
 	return TCPCounts{int(info.Data_segs_out), int(info.Total_retrans)}, nil

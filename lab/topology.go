@@ -29,6 +29,8 @@ type Topology struct {
 	Channels []Channel  `yaml:"channels"`
 	Nodes    []NodeSpec `yaml:"nodes"`
 	Links    []Link     `yaml:"links"`
+	Tunnels  []Tunnel   `yaml:"tunnels"`
+	Trial    *Trial     `yaml:"trial"`
 }
 
 // Routing names what writes the routers' routes.
@@ -68,6 +70,9 @@ type NodeSpec struct {
 	Radios []Radio `yaml:"radios"`
 	// LAN is the router's address on br-lan. The prefix is announced to the mesh.
 	LAN netip.Prefix `yaml:"lan"`
+	// Masquerade gives what the LAN sends into the mesh the router's own address.
+	Masquerade bool    `yaml:"masquerade"`
+	Routes     []Route `yaml:"routes"`
 	// Uplink makes the router a gateway, which announces a default route.
 	Uplink *Uplink `yaml:"uplink"`
 	// Options add to and override the topology's. An empty value removes an option.
@@ -97,12 +102,6 @@ type Radio struct {
 	Airtime Rate `yaml:"airtime"`
 	// AgentRate is the option rate in the radio's section of a hybrid node's config.
 	AgentRate Rate `yaml:"agent_rate"`
-}
-
-// Uplink is a gateway's line to the Internet node, on the interface wan.
-type Uplink struct {
-	Rate Rate `yaml:"rate"`
-	NAT  bool `yaml:"nat"`
 }
 
 // Link lets two routers hear each other.
@@ -181,6 +180,9 @@ func (n NodeSpec) announced() []netip.Prefix {
 	}
 	if n.Uplink != nil {
 		prefixes = append(prefixes, netip.PrefixFrom(netip.IPv4Unspecified(), 0))
+		if n.Uplink.Halves {
+			prefixes = append(prefixes, defaultHalves()...)
+		}
 	}
 	return prefixes
 }

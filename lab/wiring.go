@@ -16,25 +16,13 @@ func (n *Node) cables() []string {
 	case n.Kind == Host:
 		return []string{fmt.Sprintf(cable, n.farEnd(), peerIndex+n.index, n.lab.named[n.Router].name, "eth0", n.name)}
 	case n.Uplink != nil:
-		for _, far := range n.lab.Nodes {
-			if far.Kind == Internet {
-				return []string{fmt.Sprintf(cable, n.farEnd(), peerIndex+n.index, far.name, "wan", n.name)}
-			}
-		}
+		return []string{fmt.Sprintf(cable, n.farEnd(), peerIndex+n.index, n.lab.internet().name, "wan", n.name)}
 	}
 	return nil
 }
 
 // farEnd names the other end of a host's or a gateway's cable.
 func (n *Node) farEnd() string { return fmt.Sprintf("to%d", n.index+1) }
-
-// uplinkAddrs returns the two ends of a gateway's /30.
-func (n *Node) uplinkAddrs() (provider, gateway netip.Addr) {
-	a := uplinkNet.Addr().As4()
-	a[2], a[3] = byte(n.index/64), byte(n.index%64*4+1)
-	provider = netip.AddrFrom4(a)
-	return provider, provider.Next()
-}
 
 // wiring collects the commands that set up a node's interfaces.
 type wiring struct{ ip, tc, nft []string }
@@ -47,6 +35,11 @@ func (w *wiring) limit(device string, rate Rate) {
 	if rate > 0 {
 		w.tc = append(w.tc, fmt.Sprintf("qdisc add dev %s root tbf rate %dbit burst %d limit %d", device, rate, rate.burst(), rate.queue()))
 	}
+}
+
+func (w *wiring) masquerade(match string) {
+	w.nft = append(w.nft, "add table ip nat", "add chain ip nat out { type nat hook postrouting priority 100; }",
+		"add rule ip nat out "+match+" masquerade")
 }
 
 // burst is 10 ms of traffic in bytes, so that a late timer costs no throughput, and at least two frames.
@@ -83,21 +76,6 @@ func (n *Node) wire() error {
 	return n.batch("nft", w.nft...)
 }
 
-func (n *Node) wireInternet(w *wiring) {
-	w.up("lo", n.Address, 32)
-	for _, g := range n.lab.Nodes {
-		if g.Uplink == nil {
-			continue
-		}
-		provider, gateway := g.uplinkAddrs()
-		w.up(g.farEnd(), provider, 30)
-		w.limit(g.farEnd(), g.Uplink.Rate)
-		if !g.Uplink.NAT {
-			w.ip = append(w.ip, fmt.Sprintf("route add default via %s src %s metric %d", gateway, n.Address, g.index))
-		}
-	}
-}
-
 func (n *Node) wireRouter(w *wiring) {
 	for i := range n.Radios {
 		w.ip = append(w.ip, "link set "+n.device(i)+" up")
@@ -114,19 +92,15 @@ func (n *Node) wireRouter(w *wiring) {
 		}
 		w.up("br-lan", n.LAN.Addr(), n.LAN.Bits())
 	}
-	if n.Uplink == nil {
-		return
+	if n.Masquerade {
+		w.masquerade(fmt.Sprintf(`ip saddr %s oifname != { "br-lan", "wan", "lo" }`, n.LAN.Masked()))
 	}
-	provider, gateway := n.uplinkAddrs()
-	w.up("wan", gateway, 30)
-	w.ip = append(w.ip, "route add default via "+provider.String()+" proto static")
-	w.limit("wan", n.Uplink.Rate)
-	if n.Uplink.NAT {
-		w.nft = []string{
-			"add table ip nat",
-			"add chain ip nat out { type nat hook postrouting priority 100; }",
-			`add rule ip nat out oifname "wan" masquerade`,
-		}
+	for _, end := range n.lab.topology.tunnelEnds(n.Name) {
+		w.ip = append(w.ip, fmt.Sprintf("link set %s mtu %d", end.device, end.mtu))
+		w.up(end.device, end.addr, 30)
+	}
+	if n.Uplink != nil {
+		n.wireUplink(w)
 	}
 }
 

@@ -25,8 +25,10 @@ func measureCommands() []*cli.Command {
 				&cli.BoolFlag{Name: "json", Usage: "print the report as JSON, and progress to standard error"},
 				&cli.StringFlag{Name: "svg", Usage: "write a plot of goodput over time to `FILE`; for the gateway, controller and congestion scenarios"},
 				olsrdFlag(),
-				&cli.Uint64Flag{Name: "seed", Value: scenario.ChaosSeed, Usage: "`NUMBER` from which chaos and hybrid-share draw their meshes and what happens in them"},
+				&cli.Uint64Flag{Name: "seed", Value: scenario.ChaosSeed, Usage: "`NUMBER` from which chaos, never-worse and hybrid-share draw their meshes and what happens in them"},
 				&cli.IntFlag{Name: "faults", Value: scenario.ChaosFaults, Usage: "`NUMBER` of faults that chaos plays"},
+				&cli.IntFlag{Name: "meshes", Value: scenario.NeverWorseMeshes, Usage: "`NUMBER` of meshes that never-worse plays, each from the next seed"},
+				&cli.StringFlag{Name: "replay", Usage: "never-worse: play the topology `FILE` that a failure has printed"},
 				&cli.BoolFlag{Name: "untrack", Usage: "chaos: keep mesh transit out of the gateways' connection tracking"},
 			}, shareFlags()...),
 		},
@@ -72,17 +74,34 @@ func sharePlan(c *cli.Context) share.Plan {
 	}
 }
 
-func run(c *cli.Context) error {
-	s, err := scenario.Find(c.Args().First())
-	planned := c.Args().First() == "hybrid-share" || slices.ContainsFunc(shareFlags(), func(f cli.Flag) bool { return c.IsSet(f.Names()[0]) })
+// chooseScenario returns the scenario as the flags have it. Each of its methods refuses a scenario that the flag is not for.
+func chooseScenario(c *cli.Context) (scenario.Scenario, error) {
+	name := c.Args().First()
+	s, err := scenario.Find(name)
+	planned := name == "hybrid-share" || slices.ContainsFunc(shareFlags(), func(f cli.Flag) bool { return c.IsSet(f.Names()[0]) })
+	drawn := name == "never-worse" || c.IsSet("meshes")
 	if err == nil && planned {
 		s, err = s.Planned(sharePlan(c))
 	}
+	if err == nil && drawn {
+		s, err = s.Drawn(c.Uint64("seed"), c.Int("meshes"))
+	}
+	if err == nil && c.IsSet("replay") {
+		if c.IsSet("seed") || c.IsSet("meshes") {
+			return s, errors.New("--replay plays one file, and takes neither --seed nor --meshes")
+		}
+		s, err = s.Replayed(c.String("replay"))
+	}
 	if err == nil && c.Bool("untrack") {
 		s, err = s.SeededUntracked(c.Uint64("seed"), c.Int("faults"))
-	} else if err == nil && (c.IsSet("seed") && !planned || c.IsSet("faults")) {
+	} else if err == nil && (c.IsSet("seed") && !planned && !drawn || c.IsSet("faults")) {
 		s, err = s.Seeded(c.Uint64("seed"), c.Int("faults"))
 	}
+	return s, err
+}
+
+func run(c *cli.Context) error {
+	s, err := chooseScenario(c)
 	if err != nil {
 		return err
 	}

@@ -32,6 +32,7 @@ func scenarios() []Scenario {
 		{"battery", "traffic leaves a relay whose battery runs low, and returns", battery},
 		{"quarantine", "a relay is cut off and avoided, across a restart of the controller", quarantine},
 		{"policy-paths", "two TCP ports take two paths across a legacy core", policyPaths},
+		{neverWorseName, "untidy meshes carry the same traffic with OLSR alone and with o2o", neverWorseFrom(1, NeverWorseMeshes)},
 		{shareName, "the benchmark of that name, which takes half an hour", hybridShare(share.Full())},
 	}
 }
