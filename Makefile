@@ -101,7 +101,7 @@ bench: lab-deps programs ## Run the benchmarks and the timed scenarios (over an 
 	@[ -n '$(DATA)' ] || echo "No DATA=FOLDER: leipzig and ninux are not run, and setups takes a seeded mesh. See docs/scale.md."
 	status=0; \
 	$(AS_ROOT) bin/o2o-lab bench --data '$(DATA)' --out build/hybrid-share || status=1; \
-	for scenario in $(SCENARIOS) 'chaos --faults 500'; do $(AS_ROOT) bin/o2o-lab run $$scenario || status=1; done; \
+	for scenario in $(SCENARIOS) 'chaos --faults 500' 'never-worse --meshes 100'; do $(AS_ROOT) bin/o2o-lab run $$scenario || status=1; done; \
 	$(GO_TEST) -run '^$$' -bench . -benchmem ./... && exit $$status
 
 screenshot: deps ## Renew docs/page.png from a lab with traffic

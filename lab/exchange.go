@@ -166,9 +166,12 @@ func (c *Conn) Echo(size int, timeout time.Duration) error {
 		return c.echoStream(data, deadline)
 	}
 	for {
-		retry := time.Now().Add(min(time.Second, time.Until(deadline)))
-		if err := c.echoDatagram(data, retry); err == nil || !retry.Before(deadline) {
-			return err
+		retry := time.Now().Add(time.Second)
+		if retry.After(deadline) {
+			return c.echoDatagram(data, deadline)
+		}
+		if c.echoDatagram(data, retry) == nil {
+			return nil
 		}
 		time.Sleep(time.Until(retry)) // an ICMP error came at once
 	}

@@ -99,18 +99,26 @@ func TestErrorsNameLineAndCause(t *testing.T) {
 		two + "  uplink:":          "t.yaml:4: nodes[1].uplink: is empty",
 		two + "  kind: host":       `t.yaml:3: nodes[1].router: "" must name a router that has a lan`,
 
-		two + "  radios: [{address: 10.0.0.1/32}]":     "t.yaml:4: nodes[1].radios[0].address: 10.0.0.1 belongs to a already",
-		two + "  radios: [{channel: x}]":               `t.yaml:4: nodes[1].radios[0].channel: "x" is not listed`,
-		two + "options: {hold: \"1\\n2\"}":             "t.yaml:4: options.hold: must be one line",
-		two + "channels: [{name: x, mtu: 1400.5}]":     `t.yaml:4: channels[0].mtu: "1400.5" must be a whole number`,
-		two + "links:\n- {a: a, b: c}":                 `t.yaml:5: links[0].b: there is no node "c"`,
-		two + "links:\n- {a: a, b: a}":                 "t.yaml:5: links[0]: a cannot be linked to itself",
-		two + "links:\n- {a: a, b: b}\n- {a: b, b: a}": "t.yaml:6: links[1]: b and a are linked already",
-		two + "links:\n- {a: a, b: b, loss: 0.1}":      `t.yaml:5: links[0].loss: "0.1" must be a percentage`,
-		two + "links:\n- {a: a, b: b, loss: NaN%}":     `t.yaml:5: links[0].loss: "NaN%" must be from 0% to 100%`,
-		two + "links:\n- {a: a, b: b, rate: 4mbps}":    `t.yaml:5: links[0].rate: "4mbps" must be a number above 0 with kbit`,
-		two + "links:\n- {a: a, b: b, rate: 1e30gbit}": `t.yaml:5: links[0].rate: "1e30gbit" must be from 8kbit`,
-		two + "links:\n- &l {a: a, b: b}\n- *l":        "t.yaml:6: links[1]: aliases are not supported",
+		two + "  radios: [{address: 10.0.0.1/32}]":                  "t.yaml:4: nodes[1].radios[0].address: 10.0.0.1 belongs to a already",
+		two + "  radios: [{channel: x}]":                            `t.yaml:4: nodes[1].radios[0].channel: "x" is not listed`,
+		two + "options: {hold: \"1\\n2\"}":                          "t.yaml:4: options.hold: must be one line",
+		two + "channels: [{name: x, mtu: 1400.5}]":                  `t.yaml:4: channels[0].mtu: "1400.5" must be a whole number`,
+		two + "links:\n- {a: a, b: c}":                              `t.yaml:5: links[0].b: there is no node "c"`,
+		two + "links:\n- {a: a, b: a}":                              "t.yaml:5: links[0]: a cannot be linked to itself",
+		two + "links:\n- {a: a, b: b}\n- {a: b, b: a}":              "t.yaml:6: links[1]: b and a are linked already",
+		two + "links:\n- {a: a, b: b, loss: 0.1}":                   `t.yaml:5: links[0].loss: "0.1" must be a percentage`,
+		two + "links:\n- {a: a, b: b, loss: NaN%}":                  `t.yaml:5: links[0].loss: "NaN%" must be from 0% to 100%`,
+		two + "links:\n- {a: a, b: b, rate: 4mbps}":                 `t.yaml:5: links[0].rate: "4mbps" must be a number above 0 with kbit`,
+		two + "links:\n- {a: a, b: b, rate: 1e30gbit}":              `t.yaml:5: links[0].rate: "1e30gbit" must be from 8kbit`,
+		two + "tunnels: [{a: a, b: c}]":                             `t.yaml:4: tunnels[0].b: there is no router "c"`,
+		two + "tunnels: [{a: a, b: b, mtu: 9000}]":                  "t.yaml:4: tunnels[0].mtu: 9000 must be from 576 to 1500",
+		two + "  masquerade: true":                                  "t.yaml:4: nodes[1].masquerade: needs a lan",
+		two + "  routes: [{to: 0.0.0.0/0}]":                         "t.yaml:4: nodes[1].routes[0]: needs either via or unreachable",
+		two + "  routes: [{to: 0.0.0.0/0, via: a}]":                 `t.yaml:4: nodes[1].routes[0].via: b has no link to "a"`,
+		two + "  routes: [{unreachable: true}]":                     "t.yaml:4: nodes[1].routes[0].to: must be an IPv4 network",
+		two + "trial: {clients: [{host: a}]}":                       `t.yaml:4: trial.clients[0].host: "a" must name a host`,
+		two + "  uplink: {fair: true}\n- {name: i, kind: internet}": "t.yaml:4: nodes[1].uplink.fair: needs a rate",
+		two + "links:\n- &l {a: a, b: b}\n- *l":                     "t.yaml:6: links[1]: aliases are not supported",
 
 		"nodes:\n" + strings.Repeat("- {}\n", maxNodes+1): "t.yaml:2: nodes: there are 1001; a lab takes 1 to 1000",
 		strings.Repeat("#", 1<<20+1):                      "t.yaml: larger than the limit",
@@ -137,6 +145,9 @@ func FuzzParse(f *testing.F) {
 		once, err := parsed.resolve()
 		if err != nil {
 			t.Fatal(err)
+		}
+		if again, err := Parse("t.yaml", []byte(parsed.YAML())); err != nil || again.YAML() != parsed.YAML() {
+			t.Errorf("it does not read as it is written: %v\n%s", err, parsed.YAML())
 		}
 		if twice, err := once.resolve(); err != nil || !reflect.DeepEqual(once, twice) {
 			t.Errorf("the defaults do not pass their own checks: %v", err)
