@@ -17,12 +17,15 @@ func battery(s *islandtest.Sim, router int, level uint8) {
 	s.Wait(300 * time.Millisecond)
 }
 
-func quarantine(s *islandtest.Sim, routers ...int) {
-	var nodes []api.Quarantine
+func inQuarantine(routers ...int) (nodes []api.Quarantine) {
 	for _, n := range routers {
 		nodes = append(nodes, api.Quarantine{Node: meshtest.Addr(n)})
 	}
-	s.Island.Quarantine.Set(nodes)
+	return nodes
+}
+
+func quarantine(s *islandtest.Sim, routers ...int) {
+	s.Island.Quarantine.Set(inQuarantine(routers...))
 	s.Wait(300 * time.Millisecond)
 }
 

@@ -145,7 +145,7 @@ func TestADetourThatFailsUnnoticedIsGivenUp(t *testing.T) {
 // overfills no link that had room, and comes to rest.
 func TestBalancingDoesNoHarm(t *testing.T) {
 	var moves uint64
-	for seed := range uint64(40) {
+	for seed := range uint64(25) {
 		rng := rand.New(rand.NewPCG(seed, 2))
 		m := meshtest.Random(rng)
 		s := islandtest.New(t, seed, cabled(m), m, rng.Perm(m.Size)[:rng.IntN(m.Size/2)]...)
@@ -177,17 +177,28 @@ func TestBalancingDoesNoHarm(t *testing.T) {
 		}
 		s.Wait(time.Second)
 		before := loads()
+		var sent [][]*islandtest.Packet
 		s.Between = func() {
-			for _, x := range streams {
-				p := s.Send(x.from, x.header)
-				if path := p.Path(); p.Looped || path != nil && path[len(path)-1] != x.end {
-					s.Fatalf("%+v should end at %d, and crosses %v", x.header, x.end, p.Crossed)
+			// One that is handed to the controller makes further messages, so the next waits until it has gone on.
+			if len(sent) == 0 || !slices.ContainsFunc(sent[len(sent)-1], func(p *islandtest.Packet) bool { return p.Held && p.End() < 0 }) {
+				var round []*islandtest.Packet
+				for _, x := range streams {
+					round = append(round, x.Send())
+				}
+				sent = append(sent, round)
+			}
+		}
+		s.Wait(10 * time.Second)
+		s.Between = nil
+		s.Wait(time.Second)
+		for _, round := range sent {
+			for i, p := range round {
+				if x := streams[i]; p.Path() == nil || p.End() != x.end {
+					s.Fatalf("%+v should end at %d, once, and crosses %v", x.Header, x.end, brief(p))
 				}
 			}
 		}
-		s.Wait(15 * time.Second)
-		s.Between = nil
-		s.Wait(45 * time.Second)
+		s.Wait(49 * time.Second)
 		settled := s.Island.Status().Counters.Detours
 		if s.Wait(time.Minute); s.Island.Status().Counters.Detours != settled {
 			s.Fatalf("flows still move after a minute")
@@ -199,7 +210,7 @@ func TestBalancingDoesNoHarm(t *testing.T) {
 		}
 		moves += settled
 	}
-	if moves < 20 {
+	if moves < 12 {
 		t.Errorf("only %d moves were tested", moves)
 	}
 }

@@ -10,7 +10,7 @@ import (
 const smallSize = 100
 
 // A Flow is a client's connection, series of datagrams or pings. It is quiet unless it has a Rate or a Demand,
-// but TCP repeats an unanswered SYN after 1, 3, 7 s and so on.
+// but TCP repeats an unanswered SYN after 1, 3, 7 s and so on. A source port of 0 becomes a new one.
 type Flow struct {
 	Header
 	From int
@@ -53,6 +53,10 @@ func firstPacket(h Header) datagram {
 }
 
 func (s *Sim) add(from int, h Header) *Flow {
+	if h.SrcPort == 0 && (h.Proto == TCP || h.Proto == UDP) {
+		s.lastPort++
+		h.SrcPort = s.lastPort
+	}
 	f := &Flow{Header: h, From: from, Began: s.Now, Gateway: -1, sim: s, ticked: s.Now}
 	s.flows = append(s.flows, f)
 	if h.DSCP = 0; s.byHeader[h] == nil {
@@ -69,13 +73,9 @@ func (s *Sim) Start(from int, h Header, rate float64) *Flow {
 	return f
 }
 
-// Open sends the first packet of a flow that its server answers, also one on a LAN. A source port of 0 becomes a new one.
+// Open sends the first packet of a flow that its server answers, also one on a LAN.
 // If the packet is handed to the controller, it goes on with Settle.
 func (s *Sim) Open(from int, h Header) *Flow {
-	if h.SrcPort == 0 && (h.Proto == TCP || h.Proto == UDP) {
-		s.lastPort++
-		h.SrcPort = s.lastPort
-	}
 	f := s.add(from, h)
 	f.Send()
 	return f
@@ -92,13 +92,18 @@ func (s *Sim) CloseAll() { s.flows = nil }
 // Alive reports whether it has been answered and, if it is TCP, has not been reset since.
 func (f *Flow) Alive() bool { return f.open }
 
+// ended reports whether its client has given up: on a reset, or on an ICMP error for its SYN.
+func (f *Flow) ended() bool {
+	return !f.reopens && (f.Resets > 0 || f.Proto == TCP && f.Refused > 0 && !f.open)
+}
+
 // Send sends the flow's next packet now.
 func (f *Flow) Send() *Packet { return f.send(smallSize, single) }
 
 func (f *Flow) send(bytes float64, bulk load) *Packet {
 	d := firstPacket(f.Header)
 	f.sent++
-	if d.serial = f.sent; f.open || f.Resets > 0 && !f.reopens {
+	if d.serial = f.sent; f.open || f.ended() {
 		d.flags = flagPSH | flagACK
 	}
 	f.open = f.open || f.oneWay
@@ -112,7 +117,7 @@ func (f *Flow) tick() {
 	passed := now.Sub(f.ticked).Seconds()
 	f.ticked, f.due = now, f.speed/8*passed
 	switch {
-	case f.Resets > 0 && !f.reopens:
+	case f.ended():
 	case f.Rate > 0:
 		f.send(f.Rate/8*passed, constant)
 	case f.Demand > 0 && f.open:
@@ -133,7 +138,7 @@ func (f *Flow) receive(h hop) {
 	case f.open:
 		f.Heard, f.Received = s.Now, f.Received+h.bytes
 		return
-	case f.Proto == TCP && (h.flags&flagSYN == 0 || f.Resets > 0 && !f.reopens):
+	case f.Proto == TCP && (h.flags&flagSYN == 0 || f.ended()):
 		return
 	}
 	f.open, f.Answered, f.Heard, f.Gateway, f.Public = true, s.Now, s.Now, h.via, s.public(h.via, f.Src)

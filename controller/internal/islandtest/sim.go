@@ -118,11 +118,12 @@ func (s *Sim) Warnings() []string { return slices.Clone(s.warnings) }
 
 // Connect puts a router into SDN mode.
 func (s *Sim) Connect(n int) {
-	s.connect(n)
+	s.Dial(n)
 	s.Wait(0)
 }
 
-func (s *Sim) connect(n int) {
+// Dial connects a router, and delivers no message yet.
+func (s *Sim) Dial(n int) {
 	if r := s.Routers[n]; r.channel == nil {
 		r.channel = &channel{router: r}
 		s.Around("Connect", func() { r.controller().Connect(s.Now, meshtest.Addr(n), r.channel) })

@@ -1,0 +1,116 @@
+package island_test
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"net/netip"
+	"slices"
+	"testing"
+	"time"
+
+	"o2o/controller/internal/islandtest"
+)
+
+// The same traffic is played on the same untidy mesh with OLSR alone and with o2o, and compared client by client.
+//
+//	go test ./controller/internal/island -run NeverWorse -seeds 5000
+func TestNeverWorse(t *testing.T) {
+	var sum tally
+	all := eachSeed(t, 60, func(t *testing.T, seed uint64, _ *rand.Rand) { sum.compare(t, seed) })
+	if t.Logf("%+v", sum); all && (sum.diverted < sum.compared/20 || sum.saved == 0 || sum.excused > sum.compared/4) {
+		t.Error("too little was tested")
+	}
+}
+
+func BenchmarkNeverWorse(b *testing.B) {
+	for b.Loop() {
+		var sum tally
+		for seed := range uint64(2000) {
+			sum.compare(b, seed)
+		}
+		b.ReportMetric(float64(sum.compared), "flows")
+		b.ReportMetric(float64(sum.diverted), "diverted")
+		b.ReportMetric(float64(sum.saved), "saved")
+		b.ReportMetric(float64(sum.excused), "excused")
+	}
+}
+
+// A tally counts flows. The saved ones work only with o2o.
+type tally struct{ compared, diverted, saved, excused int }
+
+// An outcome is what became of a client's flows, the first of which is its download.
+type outcome struct {
+	flows []*flow
+	// excused has those that the operator has had dropped, and those whose own gateway has failed under them.
+	excused map[*flow]bool
+}
+
+// works reports whether a flow was answered and not broken. One that keeps talking must still be heard at the end.
+func works(f *flow, end time.Time) bool {
+	return f.Alive() && (f.Rate+f.Demand == 0 || end.Sub(f.Heard) < 2*time.Second)
+}
+
+func (o outcome) publics() (addrs []netip.Addr) {
+	for _, f := range o.flows {
+		if f.Gateway >= 0 && !f.Dst.IsPrivate() && !slices.Contains(addrs, f.Public) {
+			addrs = append(addrs, f.Public)
+		}
+	}
+	return addrs
+}
+
+func (sum *tally) compare(t testing.TB, seed uint64) {
+	alone, hybrid := draw(t, seed), draw(t, seed)
+	before, after := alone.play(false), hybrid.play(true)
+	var faults []string
+	for c, now := range after {
+		was, whole, excused := before[c], true, false
+		for i, f := range now.flows {
+			old := was.flows[i]
+			worked, working := works(old, alone.Now), works(f, hybrid.Now)
+			whole = whole && worked
+			if now.excused[f] || was.excused[old] {
+				sum.excused, excused = sum.excused+1, true
+				continue
+			}
+			if sum.compared++; working && !worked {
+				sum.saved++
+			} else if working && f.Gateway != old.Gateway {
+				sum.diverted++
+			} else if worked && !working {
+				faults = append(faults, fmt.Sprintf("%v from router %d, begun at %s, works by gateway %d with OLSR alone; with o2o: gateway %d, %d resets, last heard at %s, crosses %v, replies %v",
+					f.Header, f.From, hybrid.clock(f.Began), old.Gateway, f.Gateway, f.Resets, hybrid.clock(f.Heard), brief(f.Latest), brief(f.Reply)))
+			}
+		}
+		// Pairs are spread by their number, whatever they carry, and on purpose over several addresses.
+		if excused || hybrid.byPair {
+			continue
+		}
+		if got, had := now.publics(), was.publics(); whole && len(got) > max(1, len(had)) {
+			faults = append(faults, fmt.Sprintf("%s is seen as %v, and with OLSR alone as %v", now.flows[0].Src, got, had))
+		}
+		if f, old := now.flows[0], was.flows[0]; f.Received < 0.9*old.Received && !sharesWithAGainer(c, before, after) {
+			faults = append(faults, fmt.Sprintf("%s has downloaded %.1f MB by %v, and with OLSR alone %.1f MB by %v",
+				f.Src, f.Received/1e6, f.Reply.Path(), old.Received/1e6, old.Reply.Path()))
+		}
+	}
+	if len(faults) > 0 {
+		t.Errorf("seed %d: %d faults, the first: %s\n%s", seed, len(faults), faults[0], hybrid.story)
+	}
+}
+
+// sharesWithAGainer reports whether a client's download has an uplink or a link in common with one that has gained.
+func sharesWithAGainer(c int, before, after []outcome) bool {
+	own := after[c].flows[0]
+	for other := range after {
+		f := after[other].flows[0]
+		if f.Received > 1.02*before[other].flows[0].Received && (f.Gateway == own.Gateway || meet(f.Reply, own.Reply)) {
+			return true
+		}
+	}
+	return false
+}
+
+func meet(a, b *islandtest.Packet) bool {
+	return a != nil && b != nil && slices.ContainsFunc(a.Crossed, func(l [2]int) bool { return slices.Contains(b.Crossed, l) })
+}
