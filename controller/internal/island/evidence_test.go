@@ -192,10 +192,11 @@ func TestADetourIsCheckedThoughATableIsFull(t *testing.T) {
 		f = other
 	}
 	expectPath(t, "at first", f, long)
-	for n := range 120 {
+	for n := range 92 {
 		r.Start(1, tcp(host(1, n), server(10+n)), 100)
 	}
 	r.Wait(10 * time.Second)
+	expectPath(t, "with the table full", f, long)
 	if r.Break(2, 4); r.outage(f) > 8 {
 		t.Error("the flow is lost for more than 8 s, while OLSR's path works")
 	}

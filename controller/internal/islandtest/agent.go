@@ -245,6 +245,7 @@ func (r *Router) ask(h hop, cookie uint64) {
 		return
 	}
 	frame := numbered(h.frame(), len(s.handed))
+	h.path = slices.Clip(h.path)
 	s.handed = append(s.handed, h)
 	overdue := len(c.unanswered) > 0 && s.Now.Sub(c.unanswered[0]) > hold
 	r.tell(0, packetIn(h, cookie, slices.Clone(frame)))

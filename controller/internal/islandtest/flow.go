@@ -115,6 +115,9 @@ func (f *Flow) send(bytes float64, bulk load) *Packet {
 func (f *Flow) tick() {
 	now := f.sim.Now
 	passed := now.Sub(f.ticked).Seconds()
+	if f.open && f.Rate == 0 && f.Demand > 0 && f.Demand/8*passed < smallSize { // too slow for a packet each tick
+		return
+	}
 	f.ticked, f.due = now, f.speed/8*passed
 	switch {
 	case f.ended():

@@ -68,7 +68,7 @@ func (h hop) count() uint64 { return max(1, uint64(h.bytes/fullSize+0.5)) }
 
 // originate gives a packet to a router's kernel, from its LAN, its uplink or itself.
 func (s *Sim) originate(n int, d datagram, bytes float64, bulk load) *Packet {
-	h := hop{datagram: d, packet: &Packet{}, path: append(make([]int, 0, 8), n), via: -1, bytes: bytes, bulk: bulk}
+	h := hop{datagram: d, packet: &Packet{Crossed: make([][2]int, 0, 4)}, path: append(make([]int, 0, 8), n), via: -1, bytes: bytes, bulk: bulk}
 	if s.mesh.Owner(d.Src) < 0 {
 		h.via = n
 	}
@@ -149,6 +149,9 @@ func (s *Sim) table(h hop) {
 
 func (s *Sim) act(h hop, actions []openflow.Action, cookie uint64) {
 	r := s.Routers[h.at()]
+	if len(actions) > 1 { // each copy has a path of its own
+		h.path = slices.Clip(h.path)
+	}
 	for _, a := range actions {
 		switch {
 		case a.Type == openflow.ActionSetField:
@@ -225,7 +228,7 @@ func (s *Sim) cross(h hop, to int) {
 		return
 	}
 	h.packet.Crossed = append(h.packet.Crossed, [2]int{from, to})
-	if h.path = append(slices.Clip(h.path), to); l.tunnel {
+	if h.path = append(h.path, to); l.tunnel {
 		s.kernel(h)
 		return
 	}
