@@ -133,7 +133,6 @@ func (b *builder) announce(by netip.Addr, p netip.Prefix) {
 	b.networks[id] = append(b.networks[id], p.Masked())
 }
 
-// setSpeeds adds no node: olsrd lists a gateway for a while after it has gone.
 func (b *builder) setSpeeds(of netip.Addr, up, down float64) {
 	plausible := func(speed float64) float64 {
 		if speed < 0 || speed > maxSpeed {
@@ -141,9 +140,7 @@ func (b *builder) setSpeeds(of netip.Addr, up, down float64) {
 		}
 		return speed
 	}
-	if id, ok := b.owner[of]; ok {
-		b.speeds[id] = speeds{plausible(up), plausible(down)}
-	}
+	b.speeds[b.node(of)] = speeds{plausible(up), plausible(down)}
 }
 
 func (b *builder) graph() (Graph, error) {

@@ -60,7 +60,7 @@ func parseJSONInfo(data []byte) (Graph, error) {
 	}
 	doc.addOwnLinks(&f, b)
 	doc.addNetworks(&f, b)
-	doc.addSpeeds(b)
+	doc.addSmartGateways(b)
 	if f.err != nil {
 		return Graph{}, f.err
 	}
@@ -177,11 +177,13 @@ func (doc *jsonInfo) addNetworks(f *fields, b *builder) {
 	}
 }
 
-// addSpeeds reads SmartGateway's table. The speeds are only a hint, so a table
-// that is missing or can't be read does not cost the topology.
-func (doc *jsonInfo) addSpeeds(b *builder) {
+// addSmartGateways reads SmartGateway's table. Newer versions of olsrd leave the
+// gateways in it out of hna. A table that can't be read does not cost the
+// topology, and none adds a node: a gateway stays in it after it has gone.
+func (doc *jsonInfo) addSmartGateways(b *builder) {
 	var oldForm []struct {
 		Address  string  `json:"ipAddress"`
+		IPv4     bool    `json:"ipv4"`
 		Uplink   float64 `json:"uplinkSpeed"`
 		Downlink float64 `json:"downlinkSpeed"`
 	}
@@ -194,7 +196,8 @@ func (doc *jsonInfo) addSpeeds(b *builder) {
 	}
 	set := func(address string, up, down float64) {
 		const kbit = 1000
-		if a, ok := parseIPv4(address); ok {
+		if a, ok := parseIPv4(address); ok && b.owner[a].IsValid() {
+			b.announce(a, netip.PrefixFrom(netip.IPv4Unspecified(), 0))
 			b.setSpeeds(a, up*kbit, down*kbit)
 		}
 	}
@@ -204,7 +207,9 @@ func (doc *jsonInfo) addSpeeds(b *builder) {
 		}
 	} else if json.Unmarshal(doc.Gateways, &oldForm) == nil {
 		for _, g := range oldForm {
-			set(g.Address, g.Uplink, g.Downlink)
+			if g.IPv4 {
+				set(g.Address, g.Uplink, g.Downlink)
+			}
 		}
 	}
 }

@@ -100,9 +100,12 @@ func TestSpeeds(t *testing.T) {
 		up, down float64
 	}{
 		"new form": {withTable(newForm, `{"ipv4":[{"originator":"10.0.0.3","uplink":2000,"downlink":16000}],"ipv6":[]}`), 2e6, 16e6},
-		"old form": {withTable(oldForm, `[{"ipAddress":"10.0.0.3","uplinkSpeed":128,"downlinkSpeed":1000}]`), 128e3, 1e6},
+		"old form": {withTable(oldForm, `[{"ipv4":true,"ipAddress":"10.0.0.3","uplinkSpeed":128,"downlinkSpeed":1000}]`), 128e3, 1e6},
 		"NetJSON":  {withProperties(`"uplink":2e6,"downlink":16000000`), 2e6, 16e6},
+		"only in the table": {withTable(strings.Replace(newForm, `{"gateway":"10.0.0.3","destination":"0.0.0.0","genmask":0}`, "", 1),
+			`{"ipv4":[{"originator":"10.0.0.3","uplink":2000,"downlink":16000}]}`), 2e6, 16e6},
 
+		"for IPv6 only":         {in: withTable(oldForm, `[{"ipv4":false,"ipAddress":"10.0.0.2","uplinkSpeed":128,"downlinkSpeed":1000}]`)},
 		"no table":              {in: newForm},
 		"SmartGateway is off":   {in: withTable(newForm, `{"ipv4":[],"ipv6":[]}`)},
 		"unknown form":          {in: withTable(newForm, `"none"`)},
