@@ -128,7 +128,7 @@ func agentConfig(n NodeSpec, options map[string]string) string {
 	b.WriteString("config agent 'main'\n")
 	for _, name := range slices.Sorted(maps.Keys(options)) {
 		keyword, values := "option", []string{options[name]}
-		if name == "controller" || name == "control_subnet" {
+		if slices.Contains([]string{"controller", "control_subnet", "gateway", "track_ip"}, name) {
 			keyword, values = "list", strings.Fields(options[name])
 		}
 		for _, v := range values {

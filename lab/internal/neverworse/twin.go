@@ -6,6 +6,7 @@ import (
 	"net/netip"
 	"slices"
 	"sync"
+	"syscall"
 	"time"
 
 	"o2o/lab"
@@ -17,6 +18,8 @@ const (
 	steadyFor = time.Second
 	// downFor is how long a routing daemon is away when it restarts.
 	downFor = 500 * time.Millisecond
+	// switchNiceness is what Open vSwitch's own start script gives it.
+	switchNiceness = -10
 )
 
 // A twin is one of the two labs of a mesh: that with OLSR alone, or that with o2o.
@@ -53,6 +56,14 @@ func withoutO2O(t lab.Topology) lab.Topology {
 func (w *twin) start(programs lab.Programs) (err error) {
 	if w.Lab, err = lab.Start(w.topology, programs); err != nil {
 		return err
+	}
+	for _, n := range w.Nodes {
+		// On a busy machine a switch would wait for a processor, and the other twin's kernels would not.
+		if n.Switch != nil {
+			if err := syscall.Setpriority(syscall.PRIO_PGRP, n.Switch.PID(), switchNiceness); err != nil {
+				return fmt.Errorf("raise the priority of %s: %w", n.Switch, err)
+			}
+		}
 	}
 	w.lastWord = make(chan struct{})
 	for range servers {
