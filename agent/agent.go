@@ -74,6 +74,7 @@ type agent struct {
 	relay   atomic.Pointer[relay.Relay] // the latest, for use outside the loop
 	control control
 	traffic traffic
+	repair  repairing
 	exit    exit
 	olsrd   daemon
 	reports reports
@@ -141,6 +142,7 @@ func (a *agent) run(ctx context.Context, server *status.Server) bool {
 	defer tasks.Wait()
 	defer cancel()
 	defer a.leave()
+	defer a.switchRepair(ctx, false)
 	a.Log.WithField("version", a.Version).Info("started")
 
 	timer := time.NewTimer(0)
@@ -178,6 +180,7 @@ func (a *agent) pass(ctx context.Context) {
 		a.setUpBridge(ctx)
 	}
 	a.connect(ctx)
+	a.switchRepair(ctx, a.cfg.Repair)
 	a.followExit()
 	a.steerSession(ctx)
 	check := a.due(a.traffic.checkAt)

@@ -35,11 +35,17 @@ type traffic struct {
 type usage struct {
 	packets uint64
 	last    time.Time // when packets last moved
-	rules   bool      // some rule names it
+	rate    float64   // packets per second: it follows a rise at once, and a fall slowly
+	counted time.Time
+	rules   bool // some rule names it
 }
 
 func (u usage) next(packets uint64, now time.Time) usage {
-	if packets != u.packets {
+	u.rate /= 1 + now.Sub(u.counted).Seconds()/inUseFor.Seconds()
+	if packets > u.packets {
+		u.rate = max(u.rate, float64(packets-u.packets)/min(max(now.Sub(u.counted), checkEvery), inUseFor).Seconds())
+	}
+	if u.counted = now; packets != u.packets {
 		u.packets, u.last = packets, now
 	}
 	return u
@@ -128,12 +134,19 @@ func (a *agent) trackNeighbours() {
 		links[i], ports[r.Link.Index] = r.Link, r.Port
 	}
 	t.uses = t.wanted(*plan, a.control.session, time.Now())
-	t.neighbours, t.arpErr = a.resolver.Track(links, t.uses, a.view.Neighbours)
-	for _, n := range t.neighbours {
+	var tracked []olsr.Neighbour
+	tracked, t.arpErr = a.resolver.Track(links, a.withAlternates(t.uses, ports), a.view.Neighbours)
+	for _, n := range tracked {
 		if n.State == olsr.Up {
 			plan.Neighbours = append(plan.Neighbours, o2o.Neighbour{NextHop: o2o.NextHop{Port: ports[n.Link], Addr: n.Addr}, MAC: n.MAC})
 		}
 	}
+	a.planRepair(tracked, ports)
+	// The status and the controller hear only of those that some route or rule names.
+	t.neighbours = slices.DeleteFunc(tracked, func(n olsr.Neighbour) bool {
+		_, named := t.uses[n.Hop]
+		return !named
+	})
 	t.verdicts = verdicts(t.neighbours, plan.Steered(), ports)
 }
 

@@ -35,6 +35,9 @@ func (a *agent) program(check bool) (err error) {
 	if err := a.apply(); err != nil {
 		return err
 	}
+	if err := a.repairInstalled(); err != nil {
+		return err
+	}
 	if a.control.session != nil { // only now, so that the rules are as the news says
 		a.control.session.Report(a.traffic.verdicts)
 		a.control.session.ReportExit(a.exitMessage())

@@ -77,6 +77,7 @@ func (a *agent) logChanges(check bool) {
 		return
 	}
 	now := time.Now()
+	a.logRepairs(s.Repair, now)
 	maps.DeleteFunc(r.logged, func(_ string, held time.Time) bool { return now.Sub(held) > repeatAfter })
 	for _, warning := range s.Warnings {
 		if _, logged := r.logged[warning]; !logged {
@@ -117,6 +118,7 @@ func (a *agent) status() status.Status {
 	s.Warnings = append([]string{}, slices.Concat(a.switchWarnings(), a.radioWarnings(), a.controlWarnings(s))...) // never null in JSON
 	a.describeExtras(&s)
 	a.describeExit(&s)
+	a.describeRepair(&s)
 	return s
 }
 

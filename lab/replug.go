@@ -53,3 +53,11 @@ func (n *Node) plug(radio int, mac net.HardwareAddr) string {
 		port{n.index, radio}, peerIndex+n.index*maxRadios+radio, n.mtu(radio), n.lab.topology.channel(n.Radios[radio].Channel),
 		n.device(radio), mac, n.name)
 }
+
+// SetCarrier takes a radio's carrier away, as pulling a cable does, or gives it back. The device stays up.
+func (n *Node) SetCarrier(radio int, on bool) error {
+	if n.lab.medium.hwsim != nil || radio < 0 || radio >= len(n.Radios) {
+		return fmt.Errorf("%s has no radio %d, counted from 0, that is a veth", n.Name, radio)
+	}
+	return n.lab.medium.ns.batch("ip", fmt.Sprintf("link set %s %s", port{n.index, radio}, map[bool]string{true: "up", false: "down"}[on]))
+}

@@ -20,6 +20,7 @@ type Verdict struct {
 	// radio. Otherwise the controller's rule in Reason is all that happens.
 	Hop      NextHop
 	PassedOn bool
+	Repaired bool // table repair decided
 }
 
 // A step is one table's part of a trace.
@@ -89,7 +90,15 @@ func Explain(trace string) Verdict {
 				continue
 			}
 			decide(tableSRAM, route)
+		case tableRepair:
+			if v.Repaired = s.priority > 0; v.Repaired {
+				v.PassedOn = false
+				decide(s.table, route+repairReason(s))
+			}
 		case tableRoute:
+			if v.Repaired && s.priority == priorityLooked {
+				continue
+			}
 			if decide(s.table, routeReason(s)); s.priority == priorityLooked {
 				decide(tableSRAM, route)
 			}
@@ -108,6 +117,13 @@ func Explain(trace string) Verdict {
 		}
 	}
 	return v
+}
+
+func repairReason(s step) string {
+	if s.priority == priorityNoReturn || s.priority == priorityTurn {
+		return ", by which it would go back where it came from"
+	}
+	return ", whose next hop is lost"
 }
 
 func routeReason(s step) string {

@@ -19,9 +19,10 @@ type Listing struct {
 // Mirrored is a rule of the SRAM.
 type Mirrored struct {
 	of.FlowStats
-	Dst  netip.Prefix
-	Hop  NextHop
-	View uint32 // the only radio that it holds for, by port; 0 for all
+	Dst       netip.Prefix
+	Hop       NextHop
+	Alternate Alternate
+	View      uint32 // the only radio that it holds for, by port; 0 for all
 }
 
 // List picks the rules that people ask about out of a dump of all tables.
@@ -63,7 +64,9 @@ func mirrored(f of.FlowStats) Mirrored {
 	if dst, ok := f.Match.Get(of.FieldIPv4Dst); ok {
 		m.Dst = netip.PrefixFrom(netip.AddrFrom4([4]byte(dst.Value)), int(f.Priority)-1)
 	}
-	m.Hop = hopIn(written)
+	addr, _ := written.Get(regAlternate)
+	how, _ := written.Get(regAlternateHow)
+	m.Hop, m.Alternate = hopIn(written), Alternate{hopAt(addr.Uint(), how.Uint()&0xff), AlternateKind(how.Uint() >> 8)}
 	return m
 }
 

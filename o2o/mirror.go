@@ -29,10 +29,11 @@ type NextHop struct {
 
 // An entry is one rule of the SRAM.
 type entry struct {
-	dst      span
-	via      via
-	view     uint8 // the only radio that it holds for, by port; 0 for all
-	internet bool  // only a default route covers dst
+	dst       span
+	via       via
+	alternate alternate
+	view      uint8 // the only radio that it holds for, by port; 0 for all
+	internet  bool  // only a default route covers dst
 }
 
 // An SRAM is the kernel's forwarding of packets from the mesh, as one
@@ -286,5 +287,6 @@ func (e entry) answer() of.Instruction {
 	if e.internet {
 		internet = 1
 	}
-	return of.Apply(set(regHopAddr, uint64(e.via.addr)), set(regHopPort, uint64(e.via.port)), set(of.FieldMetadata, internet))
+	actions := []of.Action{set(regHopAddr, uint64(e.via.addr)), set(regHopPort, uint64(e.via.port)), set(of.FieldMetadata, internet)}
+	return of.Apply(append(actions, e.alternate.actions()...)...)
 }

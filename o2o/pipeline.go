@@ -22,6 +22,7 @@ const (
 	TableSteer
 	TableNextHop
 	tableKernel
+	tableRepair
 	tableCount
 )
 
@@ -35,11 +36,12 @@ var pipeline = [tableCount]struct {
 	tableClassify: {"classify", []uint8{tableGate, tableRoute, tableKernel}},
 	tableGate:     {"gate", []uint8{TableTCAM, tableRoute, tableSRAM}},
 	TableTCAM:     {"tcam", []uint8{tableRoute, TableSteer}},
-	tableRoute:    {"route", []uint8{tableSRAM, TableNextHop, tableKernel}},
+	tableRoute:    {"route", []uint8{tableSRAM, TableNextHop, tableKernel, tableRepair}},
 	tableSRAM:     {"sram", nil},
 	TableSteer:    {"steer", []uint8{tableRoute, TableNextHop}},
 	TableNextHop:  {"next hop", []uint8{tableKernel}},
 	tableKernel:   {"kernel", nil},
+	tableRepair:   {"repair", []uint8{tableRoute, TableNextHop}},
 }
 
 // What the registers hold.
@@ -51,6 +53,13 @@ const (
 	regLooked                        // 1: the next hop is already SRAM's answer
 	regBounced                       // 1: steering has brought the packet back here
 	regCopy                          // 1: a packet-in is a copy of a packet that goes on by itself
+)
+
+// The registers of link repair.
+const (
+	regAlternate    = of.FieldReg0 + 8 + iota // the alternate's address; 0 for none
+	regAlternateHow                           // and its kind and radio
+	regRepaired                               // 1: the packet has been through table repair
 )
 
 // RadioPort returns the port number of radio n, from 0.

@@ -21,6 +21,7 @@ type Snapshot struct {
 	Unwatched      bool   // the TCAM has rules that no controller would repair
 	Epoch          uint64 // tells this installation from an earlier one; see HasEpoch
 	KernelTransit  bool   // OLSR transit goes through the kernel and its firewall
+	Repair         Repair
 }
 
 // A Neighbour is a next hop with its MAC.
@@ -43,7 +44,7 @@ const (
 func Plan(s Snapshot) Rules {
 	return newRules(s.SRAM, slices.Concat(
 		[]of.FlowMod{rule(tableEntry, 0, nil, toKernel), rule(tableSRAM, 0, nil, entry{}.answer())},
-		s.classify(), s.control(), s.gate(), s.route(), s.steer(), s.nextHop(), s.kernel(),
+		s.classify(), s.control(), s.gate(), s.route(), s.steer(), s.nextHop(), s.kernel(), s.intoRepair(), s.repair(),
 	))
 }
 
@@ -199,7 +200,7 @@ func (s Snapshot) steer() []of.FlowMod {
 		named := regSteer.Is(number(n.Addr))
 		rules = append(rules, rule(TableSteer, 300,
 			of.Match{inPort(n.Port), macField(of.FieldEthSrc, n.MAC), named}, bounce))
-		if chosen[n.Addr] != n {
+		if chosen[n.Addr] != n || s.Repair.lost(n.NextHop) {
 			continue
 		}
 		for _, in := range s.wider(s.radio(n.Port)) {

@@ -53,6 +53,7 @@ type Config struct {
 
 	PacketInRate  int  // per second
 	KernelTransit bool // all OLSR transit goes through the kernel and its firewall
+	Repair        bool // route around a dead link without waiting for OLSR
 	LogLevel      logrus.Level
 	Radios        []Radio // at least one
 }
@@ -73,6 +74,7 @@ func defaults() Config {
 		Lease:         5 * time.Second,
 		Grace:         5 * time.Minute,
 		PacketInRate:  500,
+		Repair:        true,
 		WeakSignal:    -80,
 		ConntrackZone: 698,
 		LogLevel:      logrus.InfoLevel,

@@ -30,7 +30,7 @@ func TestLoadGivesDocumentedDefaults(t *testing.T) {
 		Enabled: true, Bridge: "br-o2o", Datapath: "system", OVSRunDir: "/var/run/openvswitch", Socket: "/var/run/o2o.sock",
 		TCAMSize: 2000, ProbeInterval: time.Second, DeadAfter: 3 * time.Second, Hold: 500 * time.Millisecond,
 		Lease: 5 * time.Second, Grace: 5 * time.Minute, PacketInRate: 500, LogLevel: logrus.InfoLevel,
-		DiscoverPort: 6653, Rescan: 30 * time.Second, WeakSignal: -80, ConntrackZone: 698, Radios: []Radio{{Device: "wlan0", Interface: "mesh0"}},
+		DiscoverPort: 6653, Rescan: 30 * time.Second, WeakSignal: -80, ConntrackZone: 698, Repair: true, Radios: []Radio{{Device: "wlan0", Interface: "mesh0"}},
 	}
 	if got, err := Load(path); err != nil || !got.Equal(want) {
 		t.Errorf("got %+v, %v", got, err)

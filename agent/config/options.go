@@ -66,6 +66,7 @@ func agentOptions(c *Config) []option {
 		{name: "gateway", set: gateway(c), many: true},
 		{name: "track_ip", set: listOf(&c.TrackIPs, maxTrackIPs, parseHost), many: true},
 		{name: "conntrack_zone", set: number(&c.ConntrackZone, 0, 65535)},
+		{name: "repair", set: boolean(&c.Repair)},
 		{name: "battery", set: battery(&c.Battery)},
 		{name: "weak_signal", set: number(&c.WeakSignal, -120, -1)},
 		{name: "log_level", set: choice(&c.LogLevel, []string{"debug", "info", "warning", "error"},

@@ -16,6 +16,7 @@ import (
 	"o2o/agent/config"
 	"o2o/o2o"
 	"o2o/ovs"
+	of "o2o/ovs/openflow"
 )
 
 // A Question describes the packet to explain. Src is optional.
@@ -36,7 +37,11 @@ func Explain(ctx context.Context, out io.Writer, cfg config.Config, q Question) 
 	if err != nil {
 		return err
 	}
+	flows, err := conn.Flows(of.FlowStatsRequest{Table: of.TableAll})
 	conn.Close()
+	if err != nil {
+		return err
+	}
 	var b strings.Builder
 	for n, r := range cfg.Radios {
 		fmt.Fprintf(&b, "From the mesh, on %s:\n", r.Device)
@@ -58,14 +63,44 @@ func Explain(ctx context.Context, out io.Writer, cfg config.Config, q Question) 
 		fmt.Fprintf(&b, "  The kernel %s.\n  It never meets the switch.\n", kernel)
 	} else {
 		own, _ := netip.AddrFromSlice(route.Src.To4())
-		someNeighbour := net.HardwareAddr{2, 0, 0, 0, 0, 0}
-		p := q.packet(o2o.InternalPort(o2o.RadioPort(n)), someNeighbour, cmp.Or(q.Src, own, stranger))
+		p := q.packet(o2o.InternalPort(o2o.RadioPort(n)), nextHopMAC(route), cmp.Or(q.Src, own, stranger))
 		if err := trace(ctx, &b, cfg, p, "The kernel "+kernel); err != nil {
 			return err
 		}
 	}
+	b.WriteString(alternate(cfg, o2o.List(flows).SRAM, q.Dst))
 	_, err = io.WriteString(out, b.String())
 	return err
+}
+
+// alternate says what link repair holds ready for dst. The SRAM is sorted, so the last match is the longest.
+func alternate(cfg config.Config, sram []o2o.Mirrored, dst netip.Addr) string {
+	var route o2o.Mirrored
+	for _, m := range sram {
+		if m.Dst.Contains(dst) {
+			route = m
+		}
+	}
+	if !cfg.Repair || !route.Hop.Addr.IsValid() {
+		return ""
+	}
+	text := "There is no alternate, so it must wait for a U-turn or for OLSR"
+	if a := route.Alternate; a.Addr.IsValid() {
+		text = fmt.Sprintf("The alternate is %s on %s%s", a.Addr, device(cfg, a.Port),
+			map[o2o.AlternateKind]string{o2o.UTurn: ", by a U-turn", o2o.OtherGateway: ", which leads to another gateway"}[a.Kind])
+	}
+	return fmt.Sprintf("If the link to %s dies:\n  %s.\n", route.Hop.Addr, text)
+}
+
+// nextHopMAC returns what the kernel would address a frame to, or a made-up MAC if it has none yet.
+func nextHopMAC(route netlink.Route) net.HardwareAddr {
+	neighbours, _ := netlink.NeighList(route.LinkIndex, netlink.FAMILY_V4)
+	for _, n := range neighbours {
+		if n.IP.Equal(route.Gw) && len(n.HardwareAddr) > 0 {
+			return n.HardwareAddr
+		}
+	}
+	return net.HardwareAddr{2, 0, 0, 0, 0, 0}
 }
 
 func (q Question) packet(port uint32, mac net.HardwareAddr, src netip.Addr) ovs.Packet {
@@ -83,6 +118,8 @@ func trace(ctx context.Context, w io.Writer, cfg config.Config, p ovs.Packet, if
 		fate = fmt.Sprintf("The switch sends it to %s on %s", v.Hop.Addr, device(cfg, v.Hop.Port))
 	} else if v.PassedOn {
 		fate = ifPassedOn
+	} else if v.Repaired {
+		fate = "The switch drops it"
 	}
 	_, err = fmt.Fprintf(w, "  %s.\n  Decided by table %s: %s.\n", fate, v.Table, v.Reason)
 	return err

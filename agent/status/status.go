@@ -21,6 +21,7 @@ type Status struct {
 	Neighbours  []Neighbour `json:"neighbours"`
 	TCAM        TCAM        `json:"tcam"`
 	SRAM        SRAM        `json:"sram"`
+	Repair      Repair      `json:"repair"`
 	PacketIn    PacketIn    `json:"packet_in"`
 	Exit        Exit        `json:"exit"`
 	System      System      `json:"system"`

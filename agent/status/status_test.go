@@ -27,7 +27,10 @@ func sample() Status {
 			{Address: "10.0.0.3", Interface: "mesh0", State: "silent"},
 		},
 		TCAM: TCAM{Used: 3, Size: 2000}, SRAM: SRAM{Used: 12, Size: 20000}, ModeChanges: 1,
-		Changes:  []Change{{now.Add(-48 * time.Hour), emergency.Emergency, "started"}, {now.Add(-3725 * time.Second), emergency.SDN, "it answers"}},
+		Changes: []Change{{now.Add(-48 * time.Hour), emergency.Emergency, "started"}, {now.Add(-3725 * time.Second), emergency.SDN, "it answers"}},
+		Repair: Repair{Enabled: true, Destinations: 8, WithAlternate: 6, Total: 1, Recent: []LinkRepair{
+			{At: now.Add(-time.Minute), Neighbour: "10.0.0.3", Interface: "mesh0", Cause: "it stopped answering", Told: true, Outcome: Rerouted, Ended: now.Add(-58500 * time.Millisecond)},
+		}},
 		Warnings: []string{"Something is off. Mend it."},
 	}
 }
@@ -50,6 +53,8 @@ Neighbours  10.0.0.3  no MAC             mesh0  silent
             10.0.0.2  02:00:00:00:00:02  mesh0  up, steered to
 TCAM        3 of 2000 controller rules
 SRAM        12 of 20000 emergency rules
+Repair      6 of 8 destinations have an alternate (75%)
+            1m00s ago  10.0.0.3 on mesh0  it stopped answering; told olsrd; rerouted after 1.5s
 Changes     1h02m ago  sdn  it answers
 
 Warning: Something is off. Mend it.

@@ -12,8 +12,8 @@ import (
 	"github.com/sirupsen/logrus"
 	"golang.org/x/sys/unix"
 
+	"o2o/internal/olsr/wire"
 	"o2o/olsr/speaker/internal/core"
-	"o2o/olsr/speaker/internal/wire"
 )
 
 // Config holds a speaker's settings. Only Interfaces is required.

@@ -13,8 +13,8 @@ import (
 	"strings"
 	"time"
 
+	"o2o/internal/olsr/wire"
 	"o2o/olsr/speaker/internal/core"
-	"o2o/olsr/speaker/internal/wire"
 )
 
 // clientTimeout ends a connection whose client has stalled.

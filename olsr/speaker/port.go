@@ -11,7 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"o2o/olsr/speaker/internal/wire"
+	"o2o/internal/olsr/wire"
 )
 
 const (

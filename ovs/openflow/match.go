@@ -3,6 +3,7 @@ package openflow
 import (
 	"net/netip"
 	"slices"
+	"strconv"
 )
 
 // A FieldID is an OXM class and field number: the header without mask bit and length.
@@ -35,7 +36,7 @@ const (
 // Open vSwitch's own fields.
 const (
 	FieldNXInPort FieldID = 0             // 16 bits wide; unlike FieldInPort it can be set to 0
-	FieldReg0             = classNXM1 + 0 // the first of eight 32-bit registers, which follow in order
+	FieldReg0             = classNXM1 + 0 // the first of sixteen 32-bit registers, which follow in order
 	FieldTTL              = classNXM1 + 29
 
 	fieldNXIPv4Dst FieldID = 8
@@ -88,8 +89,8 @@ func (id FieldID) info() fieldInfo {
 	switch {
 	case id.Standard():
 		return basicFields[id-classBasic]
-	case id >= FieldReg0 && id < FieldReg0+8:
-		return fieldInfo{"reg" + string(rune('0'+id-FieldReg0)), 4, hexadecimal, true}
+	case id >= FieldReg0 && id < FieldReg0+16:
+		return fieldInfo{"reg" + strconv.Itoa(int(id-FieldReg0)), 4, hexadecimal, true}
 	case id == FieldTTL:
 		return fieldInfo{"ttl", 1, decimal, false}
 	case id == FieldNXInPort:

@@ -69,27 +69,27 @@ func (w *wifi) dump(device int) (map[[6]byte]station, error) {
 
 func parseStation(message []byte) (mac [6]byte, s station, ok bool) {
 	body := message[min(len(message), unix.GENL_HDRLEN):]
-	address, info := attribute(body, unix.NL80211_ATTR_MAC), attribute(body, unix.NL80211_ATTR_STA_INFO)
+	address, info := Attribute(body, unix.NL80211_ATTR_MAC), Attribute(body, unix.NL80211_ATTR_STA_INFO)
 	if len(address) != len(mac) {
 		return mac, s, false
 	}
 	for _, id := range []uint16{unix.NL80211_STA_INFO_SIGNAL, unix.NL80211_STA_INFO_SIGNAL_AVG} { // the average is the better
-		if v := attribute(info, id); len(v) == 1 && int8(v[0]) < 0 {
+		if v := Attribute(info, id); len(v) == 1 && int8(v[0]) < 0 {
 			s.signal = int8(v[0])
 		}
 	}
 	const unit = 100 // kbit/s
-	rate := attribute(info, unix.NL80211_STA_INFO_TX_BITRATE)
-	if v := attribute(rate, unix.NL80211_RATE_INFO_BITRATE32); len(v) == 4 {
+	rate := Attribute(info, unix.NL80211_STA_INFO_TX_BITRATE)
+	if v := Attribute(rate, unix.NL80211_RATE_INFO_BITRATE32); len(v) == 4 {
 		s.bitRate = unit * min(binary.NativeEndian.Uint32(v), math.MaxUint32/unit)
-	} else if v := attribute(rate, unix.NL80211_RATE_INFO_BITRATE); len(v) == 2 {
+	} else if v := Attribute(rate, unix.NL80211_RATE_INFO_BITRATE); len(v) == 2 {
 		s.bitRate = unit * uint32(binary.NativeEndian.Uint16(v))
 	}
 	return [6]byte(address), s, true
 }
 
-// attribute returns the value of one netlink attribute in a list, or nil.
-func attribute(list []byte, id uint16) []byte {
+// Attribute returns the value of one netlink attribute in a list, or nil.
+func Attribute(list []byte, id uint16) []byte {
 	for len(list) >= unix.NLA_HDRLEN {
 		size := int(binary.NativeEndian.Uint16(list))
 		if size < unix.NLA_HDRLEN || size > len(list) {

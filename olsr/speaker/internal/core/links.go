@@ -6,7 +6,7 @@ import (
 	"slices"
 	"time"
 
-	"o2o/olsr/speaker/internal/wire"
+	"o2o/internal/olsr/wire"
 )
 
 // link is what is known of one neighbour interface, heard on one of ours

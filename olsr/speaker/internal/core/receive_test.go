@@ -7,7 +7,7 @@ import (
 	"testing"
 	"time"
 
-	"o2o/olsr/speaker/internal/wire"
+	"o2o/internal/olsr/wire"
 )
 
 func tcOf(ansn, borders uint16, nodes ...int) wire.TC {

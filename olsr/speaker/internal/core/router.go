@@ -9,7 +9,7 @@ import (
 	"slices"
 	"time"
 
-	"o2o/olsr/speaker/internal/wire"
+	"o2o/internal/olsr/wire"
 )
 
 // Limits on what a router keeps. Whatever exceeds one is ignored.

@@ -6,7 +6,7 @@ import (
 	"net/netip"
 	"slices"
 
-	"o2o/olsr/speaker/internal/wire"
+	"o2o/internal/olsr/wire"
 )
 
 // Route is the way to one prefix.
@@ -48,7 +48,10 @@ func (r *Router) shortestPaths() map[netip.Addr]path {
 		}
 	}
 	for a, l := range r.neighbours() {
-		offer(path{to: a, cost: l.cost(), hops: 1, first: l})
+		// olsrd also waits for a neighbour's first TC, which would only slow a lab's start.
+		if o := r.origins[a]; o == nil || len(o.edges) == 0 || r.announces(a, r.main) {
+			offer(path{to: a, cost: l.cost(), hops: 1, first: l})
+		}
 	}
 	for len(frontier) > 0 {
 		p := frontier[len(frontier)-1]
@@ -99,8 +102,8 @@ func (r *Router) routingTable() []Route {
 		}
 	}
 	for _, l := range r.links {
-		if l.cost() < Broken {
-			offer(host(l.remote), r.paths[l.main])
+		if p, ok := r.paths[l.main]; ok && l.cost() < Broken {
+			offer(host(l.remote), p)
 		}
 	}
 	for _, own := range r.cfg.HNA {

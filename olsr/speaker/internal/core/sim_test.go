@@ -8,7 +8,7 @@ import (
 	"testing"
 	"time"
 
-	"o2o/olsr/speaker/internal/wire"
+	"o2o/internal/olsr/wire"
 )
 
 var (

@@ -7,7 +7,7 @@ import (
 	"slices"
 	"time"
 
-	"o2o/olsr/speaker/internal/wire"
+	"o2o/internal/olsr/wire"
 )
 
 const (

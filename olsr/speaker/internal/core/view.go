@@ -6,7 +6,7 @@ import (
 	"slices"
 	"time"
 
-	"o2o/olsr/speaker/internal/wire"
+	"o2o/internal/olsr/wire"
 )
 
 // View is a copy of what a router knows, in a stable order. Its durations are

@@ -35,7 +35,7 @@ func parseBody(m Message) (body, error) {
 // capture returns the UDP payloads of a little-endian Ethernet pcap file.
 func capture(t *testing.T, name string) (payloads [][]byte) {
 	t.Helper()
-	b, err := os.ReadFile("../../../../../shared/data/" + name)
+	b, err := os.ReadFile("../../../../shared/data/" + name)
 	if errors.Is(err, fs.ErrNotExist) {
 		t.Skip("no sample data")
 	}
