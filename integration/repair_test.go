@@ -212,15 +212,48 @@ func TestRoutersThatRepairTowardsEachOtherDoNotLoop(t *testing.T) {
 		waitRepair(t, n, "to notice", func(r status.Repair) bool { return r.Total > 0 })
 	}
 	other.Stop()
-	start, before, sent := time.Now(), framesOut(t, a), 0
+	s.doesNotLoop(t, a)
+}
+
+// doesNotLoop counts the frames that n sends for the stream's packets. A loop would make twenty of each.
+func (s repairStream) doesNotLoop(t *testing.T, n *lab.Node) {
+	t.Helper()
+	start, before, sent := time.Now(), framesOut(t, n), 0
 	labtest.Eventually(t, "200 packets to be sent", func() error {
 		if sent = s.receiver.Between(s.Sender, start, time.Now()).Sent; sent < 200 {
 			return fmt.Errorf("only %d", sent)
 		}
 		return nil
 	})
-	if frames := framesOut(t, a) - before; frames > 5*sent { // a loop would make thirty of each
-		t.Errorf("a sent %d frames for %d packets", frames, sent)
+	if frames := framesOut(t, n) - before; frames > 5*sent {
+		t.Errorf("%s sent %d frames for %d packets", n.Name, frames, sent)
+	}
+}
+
+// The alternate's real route is not the one that the topology gives: it leads back by a third router.
+func TestAWrongAlternateIsGivenUpAndDoesNotLoop(t *testing.T) {
+	t.Parallel()
+	topology := repairRing("abcde", "a", "c")
+	topology.Nodes = append(topology.Nodes, lab.NodeSpec{Name: "z", Kind: lab.Legacy})
+	topology.Links = append(topology.Links, lab.Chain("e", "z", "a")...)
+	l := labtest.Start(t, topology)
+	a, server := l.Node("a"), l.Node("server").Addr()
+	keepFromDaemon(t, a)
+	for from, to := range map[string]string{"e": "z", "z": "a"} {
+		labtest.Run(t, l.Node(from), "ip", "route", "add", server.String(), "via", l.Node(to).Addr().String())
+	}
+	waitAlternate(t, a, server, l.Node("e"))
+	s := streamToServer(t, l, "pc", 1)
+	waitWatching(t, a, l.Node("b"))
+	labtest.Must(t, l.Cut("a", "b"))
+	waitRepair(t, a, "to notice", func(r status.Repair) bool { return r.Total > 0 })
+	s.doesNotLoop(t, a)
+	labtest.Must(t, routesVia(a, l.Node("b"), server))
+
+	labtest.Run(t, l.Node("e"), "ip", "route", "delete", server.String())
+	s.arrives(t)
+	if log := a.Agent.Log(); strings.Contains(log, "something else") {
+		t.Errorf("the agent took the switch's own rule for drift:\n%s", log)
 	}
 }
 

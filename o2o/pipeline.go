@@ -23,6 +23,7 @@ const (
 	TableNextHop
 	tableKernel
 	tableRepair
+	tableLoop
 	tableCount
 )
 
@@ -36,12 +37,13 @@ var pipeline = [tableCount]struct {
 	tableClassify: {"classify", []uint8{tableGate, tableRoute, tableKernel}},
 	tableGate:     {"gate", []uint8{TableTCAM, tableRoute, tableSRAM}},
 	TableTCAM:     {"tcam", []uint8{tableRoute, TableSteer}},
-	tableRoute:    {"route", []uint8{tableSRAM, TableNextHop, tableKernel, tableRepair}},
+	tableRoute:    {"route", []uint8{tableSRAM, TableNextHop, tableKernel, tableRepair, tableLoop}},
 	tableSRAM:     {"sram", nil},
 	TableSteer:    {"steer", []uint8{tableRoute, TableNextHop}},
 	TableNextHop:  {"next hop", []uint8{tableKernel}},
 	tableKernel:   {"kernel", nil},
 	tableRepair:   {"repair", []uint8{tableRoute, TableNextHop}},
+	tableLoop:     {"loop", nil},
 }
 
 // What the registers hold.

@@ -26,6 +26,17 @@ func randomSnapshot(rng *rand.Rand) Snapshot {
 			s.Neighbours = append(s.Neighbours, Neighbour{NextHop{r.Port, neighbour(n + 1).Addr}, olsr.MAC{2, n, byte(rng.IntN(2))}})
 		}
 	}
+	for _, n := range s.Neighbours {
+		switch r := &s.Repair; rng.IntN(8) {
+		case 0:
+			r.Lost = append(r.Lost, LostHop{n, rng.IntN(2) == 0})
+		case 1:
+			r.Turning = append(r.Turning, n)
+		case 2:
+			r.Agreed, r.Watched = append(r.Agreed, n.NextHop), append(r.Watched, n)
+		}
+	}
+	s.SRAM = s.SRAM.WithAlternates(func(netip.Prefix, NextHop) Alternate { return []Alternate{{}, {NextHop: neighbour(2)}}[rng.IntN(2)] })
 	s.ControlSubnets = []netip.Prefix{netip.MustParsePrefix("10.0.0.0/16"), netip.MustParsePrefix("10.1.0.1/32")}[:rng.IntN(3)]
 	s.Controllers = []netip.Prefix{netip.MustParsePrefix("10.1.0.1/32")}[:rng.IntN(2)]
 	return s
@@ -69,6 +80,20 @@ func TestAFlipIsOneRule(t *testing.T) {
 	s.GateOpen = !s.GateOpen
 	if changes := slices.Collect(Plan(s).Diff(before)); len(changes) != 1 {
 		t.Errorf("%+v", changes)
+	}
+}
+
+func TestASwitchOverCostsTheSameAtAnyTableSize(t *testing.T) {
+	changes := func(routes int) int {
+		s := Snapshot{Pairs: 2, Radios: testRadios, Neighbours: []Neighbour{{neighbour(1), olsr.MAC{2, 1}}, {neighbour(2), olsr.MAC{2, 2}}}}
+		s.SRAM = Mirror(randomRoutes(rand.New(rand.NewPCG(1, 0)), routes, 1), s.Radios).
+			WithAlternates(func(netip.Prefix, NextHop) Alternate { return Alternate{NextHop: neighbour(2)} })
+		before := Plan(s)
+		s.Repair.Lost = []LostHop{{Neighbour: s.Neighbours[0]}}
+		return len(slices.Collect(Plan(s).Diff(before)))
+	}
+	if few, many := changes(10), changes(5000); few == 0 || many != few {
+		t.Errorf("%d changes for 10 routes, and %d for 5,000", few, many)
 	}
 }
 

@@ -42,6 +42,8 @@ type LostHop struct {
 	Lasting bool // OtherGateway may be used
 }
 
+func (r Repair) active() bool { return len(r.Lost)+len(r.Turning) > 0 }
+
 func (r Repair) lost(hop NextHop) bool {
 	return slices.ContainsFunc(r.Lost, func(l LostHop) bool { return l.NextHop == hop })
 }
@@ -121,13 +123,13 @@ func (s Snapshot) intoRepair() (rules []of.FlowMod) {
 	}
 	enter := func(priority uint16, r Radio, match of.Match) {
 		rules = append(rules, rule(tableRoute, priority, slices.Concat(of.Match{isIPv4, regRepaired.Is(0)}, match),
-			of.Apply(r.setView(), set(regAlternate, 0), of.Resubmit(tableSRAM), set(regRepaired, 1), of.Resubmit(tableRepair))))
+			of.Apply(r.setView(), set(regAlternate, 0), of.Resubmit(tableSRAM), of.Resubmit(tableLoop), set(regRepaired, 1), of.Resubmit(tableRepair))))
 	}
 	for _, l := range s.Repair.Lost {
 		enter(priorityWatched+10, s.radio(l.Port), l.addressed())
 	}
 	for _, r := range s.Radios {
-		if len(s.Repair.Lost)+len(s.Repair.Turning) > 0 {
+		if s.Repair.active() {
 			enter(prioritySource-10, r, r.toUs())
 		}
 		for _, addr := range s.SRAM.own { // a U-turn may bring back our own packets
@@ -174,6 +176,19 @@ func (s Snapshot) repair() []of.FlowMod {
 				}
 			}
 		}
+	}
+	return rules
+}
+
+// loop takes the alternate from a destination whose packets go round, as they can when two faults meet or
+// the topology is stale. The switch does that by itself, on the first packet whose TTL has run down to a band that is
+// forty hops below the usual start. A loop of up to twelve hops cannot skip it.
+func (s Snapshot) loop() []of.FlowMod {
+	const minTTL, maxTTL, seconds, maxDestinations = 14, 25, 3, 1000
+	rules := []of.FlowMod{rule(tableLoop, 0, nil)}
+	for ttl := uint64(minTTL); s.Repair.active() && ttl <= maxTTL; ttl++ {
+		rules = append(rules, rule(tableLoop, 100, of.Match{isIPv4, of.FieldTTL.Is(ttl)},
+			of.Apply(of.LearnToClear(regAlternate, tableLoop, 200, seconds, maxDestinations), set(regAlternate, 0))))
 	}
 	return rules
 }
