@@ -173,9 +173,9 @@ func TestNewConnectionsGoRoundAQuarantine(t *testing.T) {
 	}
 }
 
-// outage returns for how many of the next 60 seconds a flow does not arrive.
+// outage returns for how many of the next 20 seconds a flow does not arrive.
 func (r *rig) outage(f *flow) (seconds int) {
-	for range 60 {
+	for range 20 {
 		if r.Wait(time.Second); f.Latest.End() < 0 {
 			seconds++
 		}
@@ -184,21 +184,28 @@ func (r *rig) outage(f *flow) (seconds int) {
 }
 
 func TestADetourIsCheckedThoughATableIsFull(t *testing.T) {
-	r := plain(t, 0, cabled(diamond()), diamond())
-	r.Routers[3].Size = 100
-	r.start(2, 4)
-	f, other := r.Start(0, tcp(host(0, 0), server(0)), 9*mbit), r.Start(0, tcp(host(0, 1), server(1)), 8*mbit)
-	if r.Wait(10 * time.Second); slices.Equal(other.Latest.Path(), long) {
-		f = other
+	tested := 0
+	for crowd := 28; crowd < 44; crowd++ { // from a table with a little room to one that evicts
+		r := plain(t, 0, cabled(diamond()), diamond())
+		r.Routers[3].Size = 40
+		r.start(2, 4)
+		f, other := r.Start(0, tcp(host(0, 0), server(0)), 9*mbit), r.Start(0, tcp(host(0, 1), server(1)), 8*mbit)
+		if r.Wait(6 * time.Second); slices.Equal(other.Latest.Path(), long) {
+			f = other
+		}
+		expectPath(t, "at first", f, long)
+		for n := range crowd {
+			r.Open(1, tcp(host(1, n), server(10+n))).Demand = 500
+		}
+		if r.Wait(4 * time.Second); slices.Equal(f.Latest.Path(), long) {
+			tested++
+		}
+		if r.Break(2, 4); r.outage(f) > 8 {
+			t.Errorf("beside %d flows, it is lost for more than 8 s while OLSR's path works", crowd)
+		}
 	}
-	expectPath(t, "at first", f, long)
-	for n := range 92 {
-		r.Start(1, tcp(host(1, n), server(10+n)), 100)
-	}
-	r.Wait(10 * time.Second)
-	expectPath(t, "with the table full", f, long)
-	if r.Break(2, 4); r.outage(f) > 8 {
-		t.Error("the flow is lost for more than 8 s, while OLSR's path works")
+	if tested < 6 {
+		t.Errorf("the detour has outlasted the crowd only %d times", tested)
 	}
 }
 

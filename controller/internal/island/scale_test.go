@@ -31,11 +31,31 @@ func grid(side int) meshtest.Mesh {
 	return m
 }
 
-// threadTime is the processor time of the calling thread, to which other work on the machine adds nothing.
-func threadTime(b *testing.B) time.Duration {
+// A stopwatch times a thread's work. Time in which the machine did other work does not count.
+type stopwatch struct {
+	b    *testing.B
+	read time.Time
+	used time.Duration // by the thread, until read
+}
+
+// time may be too high by a millisecond, since reading the thread's clock for each turn would take longer than most do.
+func (w *stopwatch) time(run func()) time.Duration {
+	began := time.Now()
+	if began.Sub(w.read) > time.Millisecond {
+		w.read, w.used = began, w.threadTime()
+	}
+	run()
+	took := time.Since(began)
+	if took > time.Millisecond {
+		return min(took, w.threadTime()-w.used)
+	}
+	return took
+}
+
+func (w *stopwatch) threadTime() time.Duration {
 	var t unix.Timespec
 	if err := unix.ClockGettime(unix.CLOCK_THREAD_CPUTIME_ID, &t); err != nil {
-		b.Fatal(err)
+		w.b.Fatal(err)
 	}
 	return time.Duration(t.Nano())
 }
@@ -44,6 +64,7 @@ func threadTime(b *testing.B) time.Duration {
 func BenchmarkLongestTurn(b *testing.B) {
 	runtime.LockOSThread()
 	defer runtime.UnlockOSThread()
+	watch := stopwatch{b: b}
 	for b.Loop() {
 		m := grid(32)
 		cfg := spread(m)
@@ -53,11 +74,7 @@ func BenchmarkLongestTurn(b *testing.B) {
 		var longest time.Duration
 		phase := func(name string, ticks int, each func(tick int)) {
 			worst := map[string]time.Duration{}
-			s.Around = func(turn string, run func()) {
-				began := threadTime(b)
-				run()
-				worst[turn] = max(worst[turn], threadTime(b)-began)
-			}
+			s.Around = func(turn string, run func()) { worst[turn] = max(worst[turn], watch.time(run)) }
 			for tick := range ticks {
 				each(tick)
 				for i := tick % 15; i < len(flows); i += 15 { // each flow sends every 1.5 s, so it is sampled and never idle
