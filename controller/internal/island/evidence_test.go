@@ -7,6 +7,7 @@ import (
 	"testing"
 	"time"
 
+	"o2o/controller/api"
 	"o2o/controller/internal/broker"
 	"o2o/controller/internal/islandtest"
 	"o2o/controller/internal/meshtest"
@@ -184,28 +185,23 @@ func (r *rig) outage(f *flow) (seconds int) {
 }
 
 func TestADetourIsCheckedThoughATableIsFull(t *testing.T) {
-	tested := 0
-	for crowd := 28; crowd < 44; crowd++ { // from a table with a little room to one that evicts
+	for _, kind := range []api.Kind{api.Inside, api.Outbound} {
 		r := plain(t, 0, cabled(diamond()), diamond())
 		r.Routers[3].Size = 40
 		r.start(2, 4)
-		f, other := r.Start(0, tcp(host(0, 0), server(0)), 9*mbit), r.Start(0, tcp(host(0, 1), server(1)), 8*mbit)
-		if r.Wait(6 * time.Second); slices.Equal(other.Latest.Path(), long) {
+		f, _ := kinds[kind](r.Sim, 0, 9*mbit)
+		other, _ := kinds[kind](r.Sim, 1, 8*mbit)
+		if r.Wait(10 * time.Second); slices.Equal(other.Latest.Path(), long) {
 			f = other
 		}
-		expectPath(t, "at first", f, long)
-		for n := range crowd {
+		for n := range 40 {
 			r.Open(1, tcp(host(1, n), server(10+n))).Demand = 500
 		}
-		if r.Wait(4 * time.Second); slices.Equal(f.Latest.Path(), long) {
-			tested++
-		}
+		r.Wait(4 * time.Second)
+		expectPath(t, string(kind)+", with the table full", f, long)
 		if r.Break(2, 4); r.outage(f) > 8 {
-			t.Errorf("beside %d flows, it is lost for more than 8 s while OLSR's path works", crowd)
+			t.Errorf("%s: the flow is lost for more than 8 s, while OLSR's path works", kind)
 		}
-	}
-	if tested < 6 {
-		t.Errorf("the detour has outlasted the crowd only %d times", tested)
 	}
 }
 
