@@ -194,8 +194,8 @@ func TestADetourIsCheckedThoughATableIsFull(t *testing.T) {
 		if r.Wait(10 * time.Second); slices.Equal(other.Latest.Path(), long) {
 			f = other
 		}
-		for n := range 40 {
-			r.Open(1, tcp(host(1, n), server(10+n))).Demand = 500
+		for n := range 20 {
+			r.Start(1, udp(host(1, 0), server(10+n), islandtest.Discard), 100)
 		}
 		r.Wait(4 * time.Second)
 		expectPath(t, string(kind)+", with the table full", f, long)
