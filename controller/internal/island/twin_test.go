@@ -47,7 +47,7 @@ type outcome struct {
 
 // works reports whether a flow was answered and not broken. One that keeps talking must still be heard at the end.
 func works(f *flow, end time.Time) bool {
-	return f.Alive() && (f.Rate+f.Demand == 0 || end.Sub(f.Heard) < 2*time.Second)
+	return f.Alive() && (f.Demand == 0 || end.Sub(f.Heard) < 2*time.Second)
 }
 
 func (o outcome) publics() (addrs []netip.Addr) {

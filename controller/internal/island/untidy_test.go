@@ -159,27 +159,27 @@ func (u *untidy) drawClient(c int) {
 	from, to := u.rng.IntN(u.mesh.Size), u.rng.IntN(u.mesh.Size)
 	src, tick := host(from, c), u.rng.IntN(50)
 	u.outcomes = append(u.outcomes, outcome{excused: map[*flow]bool{}})
-	open := func(h islandtest.Header, rate, demand float64) {
+	open := func(h islandtest.Header, demand float64) {
 		u.at(tick, func() {
 			f := u.Open(from, h)
-			f.Rate, f.Demand, u.outcomes[c].flows = rate, demand, append(u.outcomes[c].flows, f)
+			f.Demand, u.outcomes[c].flows = demand, append(u.outcomes[c].flows, f)
 		})
 		tick += u.rng.IntN(30)
 	}
 	ssh := https(src, server(10*c+1))
 	ssh.DstPort = 22
-	open(https(src, server(10*c)), 0, 100*mbit)
-	open(udp(src, server(10*c+2), 53), 0, 1e3)
-	open(ssh, 0, 1e3)
-	open(islandtest.Header{Src: src, Dst: server(10*c + 3), Proto: islandtest.ICMP}, 0, 1e3)
-	open(https(src, netip.AddrFrom4([4]byte{10, 99, 0, byte(1 + c)})), 0, 1e3)
-	open(https(src, server(10*c+4)), 0, 0)
-	open(https(src, server(10*c+5)), 0, 1e3)
+	open(https(src, server(10*c)), 100*mbit)
+	open(udp(src, server(10*c+2), 53), 1e3)
+	open(ssh, 1e3)
+	open(islandtest.Header{Src: src, Dst: server(10*c + 3), Proto: islandtest.ICMP}, 1e3)
+	open(https(src, netip.AddrFrom4([4]byte{10, 99, 0, byte(1 + c)})), 1e3)
+	open(https(src, server(10*c+4)), 0)
+	open(https(src, server(10*c+5)), 1e3)
 	if from == to {
 		return
 	}
 	peer := host(to, 100+c)
-	open(https(src, peer), 0, 1e5)
+	open(https(src, peer), 1e5)
 	choice := []request.Choice{request.FewestHops, request.LowestETX, request.FewestFlows, request.LeastLoad}[u.rng.IntN(4)]
 	for _, ends := range [][2]netip.Addr{{src, peer}, {src, server(10*c + 5)}, {server(10*c + 5), src}} {
 		if u.oneIn(6) { // one that the broker refuses does no harm

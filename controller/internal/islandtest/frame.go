@@ -67,15 +67,15 @@ func (d datagram) isError() bool {
 }
 
 func (d datagram) transport() []byte {
-	b, checksum := slices.Clone(d.payload), 0
-	ports := be.AppendUint16(be.AppendUint16(nil, d.SrcPort), d.DstPort)
+	var checksum int
+	b := be.AppendUint16(be.AppendUint16(nil, d.SrcPort), d.DstPort)
 	switch {
 	case d.payload != nil:
-		return b
+		return d.payload
 	case d.Proto == TCP:
-		b, checksum = append(ports, 0, 0, 0, 1, 0, 0, 0, 1, 0x50, d.flags, 0xff, 0xff, 0, 0, 0, 0), 16
+		b, checksum = append(b, 0, 0, 0, 1, 0, 0, 0, 1, 0x50, d.flags, 0xff, 0xff, 0, 0, 0, 0), 16
 	case d.Proto == UDP:
-		b, checksum = append(ports, 0, 8, 0, 0), 6
+		b, checksum = append(b, 0, 8, 0, 0), 6
 	case d.Proto == ICMP:
 		b = be.AppendUint16([]byte{d.kind, d.code, 0, 0, 0, 1}, d.serial)
 		ipv4.Seal(b, 2)
