@@ -13,7 +13,7 @@ const (
 	// The streams are summed in passes. After one, the load holds for loadLasts, and for perStream longer for each stream.
 	loadLasts, perStream = 100 * time.Millisecond, 250 * time.Microsecond
 	// A pass pauses for turnEvery after each stepsPerTurn, which take some milliseconds.
-	turnEvery, stepsPerTurn = 25 * time.Millisecond, 3000
+	turnEvery, stepsPerTurn = 25 * time.Millisecond, 2500
 	// maxStreams keeps a pass short. The slowest streams are left out.
 	maxStreams = 2000
 )
@@ -72,11 +72,12 @@ func (m *Monitor) Load() *Load {
 	} else if m.now.Before(l.due) {
 		return l
 	}
+	work := 0
 	if !l.passing {
 		l.startPass()
+		work = len(m.busy) / 4 // for sorting them
 	}
 	l.used = maps.Clone(l.used) // callers keep what Used returned
-	work := 0
 	for ; len(l.queue) > 0 && work < stepsPerTurn; l.queue = l.queue[1:] {
 		work += l.sum(l.queue[0])
 	}

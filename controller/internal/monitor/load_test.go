@@ -136,7 +136,7 @@ func TestALargeLoadIsSummedOverSeveralTurns(t *testing.T) {
 	for _, gauge := range gauges {
 		gauge.setRate(2 * gauge.rate)
 	}
-	for range 20 {
+	for range 24 {
 		g.readTopology(0)
 		for range 10 {
 			g.turn()
