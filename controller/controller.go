@@ -153,7 +153,7 @@ func (c *Controller) loop(ctx context.Context) error {
 		case e := <-c.events:
 			c.handle(e)
 		case call := <-c.calls:
-			c.island.Fabric.Now = time.Now()
+			c.island.Engine.Now = time.Now()
 			call()
 		case <-tick.C:
 			c.tick(time.Now())
@@ -171,7 +171,7 @@ func (c *Controller) loop(ctx context.Context) error {
 func (c *Controller) tick(now time.Time) {
 	c.island.Tick(now)
 	for _, s := range c.sessions {
-		if c.island.Core.Extras(s.addr)&openflow.ExtraReports != 0 && now.Sub(s.reported) > monitor.Silence {
+		if c.island.Engine.Extras(s.addr)&openflow.ExtraReports != 0 && now.Sub(s.reported) > monitor.Silence {
 			c.end(s, fmt.Errorf("it has sent no report for %s", monitor.Silence))
 		} else if now.Sub(s.active) > probeAfter {
 			s.active = now

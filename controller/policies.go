@@ -51,7 +51,7 @@ func (c *Controller) addPolicyService() error {
 	}
 	c.routes = append(c.routes, api.PlannerRoutes(p)...)
 	if p.cfg.File == "" { // it can still plan a first file
-		p.service = policy.New(c.island.Fabric, p.cfg.settings(c.cfg.Idle), policy.Book{}, p, c.log)
+		p.service = policy.New(c.island.Engine, p.cfg.settings(c.cfg.Idle), policy.Book{}, p, c.log)
 		return nil
 	}
 	book, err := p.book.Load()
@@ -61,7 +61,7 @@ func (c *Controller) addPolicyService() error {
 	if err := book.Check(); err != nil {
 		return fmt.Errorf("%s: %w; mend or remove it", p.book.Path, err)
 	}
-	p.service = policy.New(c.island.Fabric, p.cfg.settings(c.cfg.Idle), book, p, c.log)
+	p.service = policy.New(c.island.Engine, p.cfg.settings(c.cfg.Idle), book, p, c.log)
 	c.island.Add(p.service)
 	c.tasks = append(c.tasks, p.followFile, p.runErrands)
 	return nil

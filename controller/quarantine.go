@@ -17,8 +17,8 @@ import (
 
 const maxQuarantined, maxReason = 100, 200
 
-// A warden takes the orders about quarantine. Each is on the disk before it takes effect.
-type warden struct {
+// A quarantineService takes the orders about quarantine. Each is on the disk before it takes effect.
+type quarantineService struct {
 	c    *Controller
 	file store.File[[]api.Quarantine]
 
@@ -27,7 +27,7 @@ type warden struct {
 }
 
 func (c *Controller) addWarden() (err error) {
-	w := &warden{c: c, file: store.File[[]api.Quarantine]{Path: c.dataFile("quarantine.json")}}
+	w := &quarantineService{c: c, file: store.File[[]api.Quarantine]{Path: c.dataFile("quarantine.json")}}
 	w.nodes, err = w.file.Load()
 	w.nodes = slices.DeleteFunc(w.nodes, func(q api.Quarantine) bool { return !q.Node.Is4() })
 	c.island.Quarantine.Set(w.nodes)
@@ -35,14 +35,14 @@ func (c *Controller) addWarden() (err error) {
 	return err
 }
 
-func (w *warden) Quarantined(ctx context.Context) ([]api.Quarantine, error) {
+func (w *quarantineService) Quarantined(ctx context.Context) ([]api.Quarantine, error) {
 	return call(ctx, w.c, w.c.island.Quarantine.List)
 }
 
 // find returns all the addresses of the node that has addr, and its place in the list or -1.
-func (w *warden) find(ctx context.Context, addr netip.Addr) ([]netip.Addr, int, error) {
+func (w *quarantineService) find(ctx context.Context, addr netip.Addr) ([]netip.Addr, int, error) {
 	addrs, err := call(ctx, w.c, func() []netip.Addr {
-		if v := w.c.island.Core.View(); v.Node(addr) != mesh.None {
+		if v := w.c.island.Engine.View(); v.Node(addr) != mesh.None {
 			return v.Addrs(v.Node(addr))
 		}
 		return nil
@@ -50,7 +50,7 @@ func (w *warden) find(ctx context.Context, addr netip.Addr) ([]netip.Addr, int, 
 	return addrs, slices.IndexFunc(w.nodes, func(q api.Quarantine) bool { return q.Node == addr || slices.Contains(addrs, q.Node) }), err
 }
 
-func (w *warden) Quarantine(ctx context.Context, order api.Quarantine) (none api.Quarantine, err error) {
+func (w *quarantineService) Quarantine(ctx context.Context, order api.Quarantine) (none api.Quarantine, err error) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	addrs, i, err := w.find(ctx, order.Node)
@@ -79,7 +79,7 @@ func (w *warden) Quarantine(ctx context.Context, order api.Quarantine) (none api
 }
 
 // fenced returns a node once its connected neighbours have had the time to confirm their rules.
-func (w *warden) fenced(ctx context.Context, i int) (api.Quarantine, error) {
+func (w *quarantineService) fenced(ctx context.Context, i int) (api.Quarantine, error) {
 	const tries, pause = 5, 100 * time.Millisecond
 	for try := 1; ; try++ {
 		time.Sleep(pause)
@@ -93,7 +93,7 @@ func (w *warden) fenced(ctx context.Context, i int) (api.Quarantine, error) {
 	}
 }
 
-func (w *warden) Release(ctx context.Context, addr netip.Addr) (none api.Quarantine, err error) {
+func (w *quarantineService) Release(ctx context.Context, addr netip.Addr) (none api.Quarantine, err error) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	_, i, err := w.find(ctx, addr)
@@ -110,7 +110,7 @@ func (w *warden) Release(ctx context.Context, addr netip.Addr) (none api.Quarant
 	return released, nil
 }
 
-func (w *warden) set(nodes []api.Quarantine) error {
+func (w *quarantineService) set(nodes []api.Quarantine) error {
 	if err := w.file.Save(nodes); err != nil {
 		return err
 	}

@@ -98,7 +98,7 @@ func (c *Controller) addRequestService() error {
 		},
 	}, c.island, c.log)
 	s.broker.Adopt(book)
-	c.routes, c.tasks = append(c.routes, api.BrokerRoutes(desk{s, netip.Addr{}})...), append(c.tasks, s.run)
+	c.routes, c.tasks = append(c.routes, api.BrokerRoutes(requestCaller{s, netip.Addr{}})...), append(c.tasks, s.run)
 	return nil
 }
 
@@ -139,7 +139,7 @@ func (s *requestService) onCall(router netip.Addr, xid uint32, c request.Call) {
 	}
 	session := s.c.sessions[router]
 	s.jobs <- func(ctx context.Context) {
-		reply := c.Answer(ctx, desk{s, router}).Encode()
+		reply := c.Answer(ctx, requestCaller{s, router}).Encode()
 		_, _ = call(ctx, s.c, func() bool { // fails only if the controller is stopping
 			if s.working.release(router); s.c.sessions[router] == session { // on another connection the xid would mean something else
 				s.broker.Reply(router, xid, reply)
@@ -178,17 +178,17 @@ func (s *requestService) change(ctx context.Context, propose func() (broker.Book
 	}
 }
 
-// A desk serves one router or, with the zero Addr, the operator.
-type desk struct {
+// A requestCaller serves one router or, with the zero Addr, the operator.
+type requestCaller struct {
 	*requestService
 	by netip.Addr
 }
 
-func (d desk) Requests(ctx context.Context) ([]request.Request, error) {
+func (d requestCaller) Requests(ctx context.Context) ([]request.Request, error) {
 	return call(ctx, d.c, func() []request.Request { return d.broker.List(d.by) })
 }
 
-func (d desk) AddRequest(ctx context.Context, spec request.Spec) (r request.Request, err error) {
+func (d requestCaller) AddRequest(ctx context.Context, spec request.Spec) (r request.Request, err error) {
 	var id uint64
 	if err := d.change(ctx, func() (broker.Book, error) {
 		book, err := d.broker.With(d.by, spec)
@@ -217,7 +217,7 @@ func (d desk) AddRequest(ctx context.Context, spec request.Spec) (r request.Requ
 	return r, err
 }
 
-func (d desk) RemoveRequest(ctx context.Context, id uint64) (r request.Request, err error) {
+func (d requestCaller) RemoveRequest(ctx context.Context, id uint64) (r request.Request, err error) {
 	err = d.change(ctx, func() (book broker.Book, err error) {
 		book, r, err = d.broker.Without(d.by, id)
 		return book, err
@@ -225,11 +225,11 @@ func (d desk) RemoveRequest(ctx context.Context, id uint64) (r request.Request, 
 	return r, err
 }
 
-func (d desk) Priorities(ctx context.Context) (api.Priorities, error) {
+func (d requestCaller) Priorities(ctx context.Context) (api.Priorities, error) {
 	return call(ctx, d.c, d.broker.Priorities)
 }
 
-func (d desk) SetPriorities(ctx context.Context, p api.Priorities) (api.Priorities, error) {
+func (d requestCaller) SetPriorities(ctx context.Context, p api.Priorities) (api.Priorities, error) {
 	if err := d.change(ctx, func() (broker.Book, error) { return d.broker.WithPolicy(p.Policy) }); err != nil {
 		return api.Priorities{}, err
 	}

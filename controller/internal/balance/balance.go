@@ -35,7 +35,8 @@ const (
 // A Movable is a monitor.Stream that can take another way.
 type Movable interface {
 	// Detour returns the cheapest sure way by a metric, if the stream may take it.
-	Detour(mesh.Metric) (mesh.Detour, bool)
+	// Take moves it there once that way is proven, and back if less than atLeast bit/s then arrive.
+	Detour(mesh.Metric) (steps []mesh.Step, take func(atLeast float64), ok bool)
 }
 
 // Balancer watches the load.
@@ -83,10 +84,10 @@ func (b *Balancer) Tick(now time.Time) {
 		}
 		searches++
 		b.tried[c.Gauge] = now
-		if d, ok := search(load, c, stream); ok {
-			load.Move(c, d.Steps)
-			b.watch(load.Used()) // or the next round could see the old way still, and move a second stream off it
-			d.Take()
+		if steps, take, peak := search(load, c, stream); take != nil {
+			load.Move(c, steps)
+			b.watch(load.Used())                // or the next round could see the old way still, and move a second stream off it
+			take(c.Gauge.Rate() / max(1, peak)) // what arrives of it now
 			c.Gauge.Detours, c.Gauge.Moved, b.Moves = c.Gauge.Detours+1, now, b.Moves+1
 			b.log.WithFields(logrus.Fields{"source": c.Way.Src, "destination": c.Way.Dst, "kbit/s": int(c.Rate / 1000)}).
 				Info("flow moved off a congested link")
@@ -118,8 +119,8 @@ func (b *Balancer) wantsOut(c *monitor.Carried) bool {
 }
 
 // search looks for a way on which the stream fills nothing past its capacity, and meets a lower peak.
-func search(load *monitor.Load, c *monitor.Carried, stream Movable) (mesh.Detour, bool) {
-	used, peak := load.Used(), 0.0
+func search(load *monitor.Load, c *monitor.Carried, stream Movable) (steps []mesh.Step, take func(float64), peak float64) {
+	used := load.Used()
 	for m := range c.Use {
 		peak = max(peak, used[m])
 	}
@@ -142,18 +143,18 @@ func search(load *monitor.Load, c *monitor.Carried, stream Movable) (mesh.Detour
 		return etx * (1 + load.Fullness(s))
 	}
 	for range maxTries {
-		d, ok := stream.Detour(metric)
+		steps, take, ok := stream.Detour(metric)
 		if !ok {
 			break
 		}
-		for m, part := range load.MostUse(d.Steps, c.Rate) {
+		for m, part := range load.MostUse(steps, c.Rate) {
 			if tooFull(m, part) {
 				overfilled[m], ok = true, false
 			}
 		}
 		if ok {
-			return d, true
+			return steps, take, peak
 		}
 	}
-	return mesh.Detour{}, false
+	return nil, nil, peak
 }

@@ -9,7 +9,8 @@ import (
 	"time"
 
 	"o2o/controller/api"
-	"o2o/controller/internal/steer"
+	"o2o/controller/internal/compile"
+	"o2o/controller/internal/gateway"
 	"o2o/request"
 )
 
@@ -87,8 +88,8 @@ func (b *Broker) Adopt(k Book) {
 // add takes even a request that is over, since its connections may go on. The next tick ends it.
 func (b *Broker) add(r Record) {
 	if r.Gateway.IsValid() {
-		pair := steer.Key{Src: r.Source.Addr(), Dst: r.Receivers[0].Addr()}
-		b.core.Restore(b.now(), steer.Memory{Bindings: []steer.Binding{{Flow: pair, Gateway: r.Gateway, Seen: b.now()}}})
+		pair := compile.Flow{Src: r.Source.Addr(), Dst: r.Receivers[0].Addr()}
+		b.gateways.Restore(gateway.Memory{Bindings: []gateway.Binding{{Flow: pair, Gateway: r.Gateway, Seen: b.now()}}})
 	}
 	j := newJob(b, r)
 	if b.jobs = append(b.jobs, j); !r.over(b.now()) {
@@ -138,7 +139,7 @@ func (b *Broker) With(by netip.Addr, s request.Spec) (Book, error) {
 		return Book{}, api.Refuse(http.StatusBadRequest, "it would have ended at %s, and the controller's clock says %s", stamp(r.End()), stamp(b.now()))
 	case s.Start.Year() < 1970 || s.Start.After(b.now().AddDate(0, 0, 367)):
 		return Book{}, api.Refuse(http.StatusBadRequest, "the start must be from 1970 to 366 days from now")
-	case b.fabric.View().Len() == 0:
+	case b.engine.View().Len() == 0:
 		return Book{}, api.Refuse(http.StatusServiceUnavailable, "the controller has no topology yet")
 	}
 	if err := b.checkOwner(by, s); err != nil {

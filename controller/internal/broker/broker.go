@@ -11,17 +11,18 @@ import (
 	"github.com/sirupsen/logrus"
 
 	"o2o/controller/api"
-	"o2o/controller/internal/fabric"
+	"o2o/controller/internal/compile"
+	"o2o/controller/internal/gateway"
+	"o2o/controller/internal/intent"
 	"o2o/controller/internal/island"
 	"o2o/controller/internal/labels"
 	"o2o/controller/internal/mesh"
-	"o2o/controller/internal/steer"
 	"o2o/ovs/openflow"
 	"o2o/request"
 )
 
 // These bound the planning of one tick, so that the routers' echoes are answered however many requests there are.
-// The unit is a path for one receiver; see job.effort.
+// The unit is about the time of one path.
 const repairBudget, reviewBudget = 150, 16
 
 // Config holds the broker's limits, and its links to the rest of the controller.
@@ -39,15 +40,16 @@ type Config struct {
 
 // Broker holds the requests.
 type Broker struct {
-	cfg    Config
-	fabric *fabric.Fabric
-	core   *steer.Core
-	log    logrus.FieldLogger
+	cfg      Config
+	engine   *intent.Engine
+	gateways *gateway.Gateways
+	nat      bool
+	log      logrus.FieldLogger
 
 	policy  api.PriorityPolicy
 	lastID  uint64
 	jobs    []*job // by id
-	ghosts  []ghost
+	ended   []endedTree
 	view    *mesh.View
 	routers map[netip.Addr]*router
 
@@ -56,38 +58,43 @@ type Broker struct {
 
 // New adds a broker with no requests to an island.
 func New(cfg Config, i *island.Island, log logrus.FieldLogger) *Broker {
-	b := &Broker{cfg: cfg, fabric: i.Fabric, core: i.Core, log: log, policy: api.MFMP, routers: map[netip.Addr]*router{}}
-	// For up to Idle the core doubts a pair's gateway, and only the kept rules hold its connections there.
-	i.Fabric.Spare(fabric.PriorityRequest, cfg.Idle+2*reviewEvery)
+	b := &Broker{cfg: cfg, engine: i.Engine, gateways: i.Gateways, nat: i.NAT, log: log, policy: api.MFMP, routers: map[netip.Addr]*router{}}
+	// For up to Idle a pair's gateway is in doubt, and only the kept rules hold its connections there.
+	i.Engine.Spare(compile.PriorityRequest, cfg.Idle+2*reviewEvery)
 	i.Add(b)
 	return b
 }
 
-func (b *Broker) now() time.Time { return b.fabric.Now }
+func (b *Broker) now() time.Time { return b.engine.Now }
 
 // Tick does what is due.
 func (b *Broker) Tick(now time.Time) {
-	b.ghosts = slices.DeleteFunc(b.ghosts, func(g ghost) bool { return now.After(g.until) })
+	b.ended = slices.DeleteFunc(b.ended, func(t endedTree) bool { return now.After(t.until) })
 	b.forgetRouters()
 	if b.end(func(j *job) bool { return j.over(now) }, "request expired") {
 		b.cfg.OnStale() // or it would come back after a restart with a clock that is behind
 	}
 	b.repairs, b.reviews = min(b.repairs, 0)+repairBudget, min(b.reviews, 0)+reviewBudget
 	b.repair()
-	b.work(&b.reviews, func(j *job) bool { return !now.Before(j.due) && !j.busy() })
+	b.work(&b.reviews, func(j *job) bool {
+		return !now.Before(j.due) && j.intent == nil && (j.tree == nil || !j.tree.program.Busy())
+	})
 }
 
-// repair reviews at once the requests that a change of the mesh may have hurt, and the others soon.
+// repair reviews at once the trees that a change of the mesh may have hurt, and the others soon.
 func (b *Broker) repair() {
-	if v := b.fabric.View(); v != b.view {
+	if v := b.engine.View(); v != b.view {
 		b.view = v
 		for _, j := range b.jobs {
-			if j.urgent = j.urgent || j.hurt(v); j.due.After(b.now()) {
+			if j.tree != nil && j.tree.hurt(v) {
+				j.tree.urgent = true
+			}
+			if j.due.After(b.now()) {
 				j.due = b.now()
 			}
 		}
 	}
-	b.work(&b.repairs, func(j *job) bool { return j.lost || j.urgent })
+	b.work(&b.repairs, func(j *job) bool { return j.tree != nil && (j.tree.lost || j.tree.urgent) })
 }
 
 // work reviews requests while a budget lasts, first those that have waited longest. It may overdraw it.
@@ -100,7 +107,7 @@ func (b *Broker) work(budget *int, wants func(*job) bool) {
 	}
 	slices.SortStableFunc(due, func(a, b *job) int { return a.due.Compare(b.due) })
 	for ; *budget > 0 && len(due) > 0; due = due[1:] {
-		*budget -= due[0].effort()
+		*budget -= 3 * len(due[0].Receivers)
 		due[0].review()
 	}
 }

@@ -6,6 +6,7 @@ import (
 	"maps"
 	"slices"
 
+	"o2o/controller/api"
 	"o2o/controller/internal/mesh"
 	"o2o/controller/internal/monitor"
 	"o2o/request"
@@ -67,22 +68,22 @@ func (t *traffic) gather() *traffic {
 		return t
 	}
 	b := t.job.broker
-	t.load, t.uncounted, t.unused = b.fabric.Monitor.Load(), map[mesh.Step]int{}, map[mesh.Step]float64{}
-	carried := map[*job]*monitor.Carried{}
+	t.load, t.uncounted, t.unused = b.engine.Monitor.Load(), map[mesh.Step]int{}, map[mesh.Step]float64{}
+	carried := map[*monitor.Gauge]*monitor.Carried{}
 	for _, c := range t.load.Streams {
-		if j, ours := c.Gauge.Stream.(*job); ours {
-			carried[j] = c
+		if c.Way.Kind == api.Requested {
+			carried[c.Gauge] = c
 		}
 	}
-	if t.own = carried[t.job]; t.own != nil {
+	if t.own = carried[t.job.gauge()]; t.own != nil {
 		t.load.Move(t.own, nil)
 	}
 	for _, j := range b.jobs {
-		if j == t.job || j.rules == nil {
+		if j == t.job || !j.hasRules {
 			continue
 		}
-		for _, s := range steps(b.fabric.View(), j.course.links) {
-			if t.unused[s] += max(0, float64(j.Rate)-j.program.Gauge.Rate()); carried[j] == nil {
+		for _, s := range b.engine.View().Steps(j.route.links) {
+			if t.unused[s] += max(0, float64(j.Rate)-j.gauge().Rate()); carried[j.gauge()] == nil {
 				t.uncounted[s]++
 			}
 		}
@@ -93,6 +94,6 @@ func (t *traffic) gather() *traffic {
 // restore puts the request back into the load, on the way that it now has, for those that are planned next.
 func (t *traffic) restore() {
 	if t.own != nil {
-		t.load.Move(t.own, t.job.Way().Steps)
+		t.load.Move(t.own, t.own.Gauge.Stream.Way().Steps)
 	}
 }

@@ -7,7 +7,6 @@ import (
 	"net/netip"
 
 	"o2o/controller/internal/mesh"
-	"o2o/controller/internal/ways"
 	"o2o/request"
 )
 
@@ -26,8 +25,8 @@ func (b *Broker) checkOwner(by netip.Addr, s request.Spec) error {
 	if !by.IsValid() {
 		return nil
 	}
-	v := b.fabric.View()
-	owner, err := ways.Owner(v.Map, s.Source.Prefix)
+	v := b.engine.View()
+	owner, err := v.Owner(s.Source.Prefix)
 	switch {
 	case err != nil:
 	case owner == mesh.None:
@@ -47,7 +46,7 @@ func (b *Broker) allows(by netip.Addr, r Record) bool {
 
 // locate finds a request's routers. It fails if no rule could do what is asked.
 func (b *Broker) locate(s request.Spec) (e ends, err error) {
-	v := b.fabric.View()
+	v := b.engine.View()
 	if v.Len() == 0 {
 		return e, errors.New("the controller has no topology")
 	}
@@ -56,7 +55,7 @@ func (b *Broker) locate(s request.Spec) (e ends, err error) {
 			return e, fmt.Errorf("%s is the controller's address, whose traffic bypasses the routers' rules", n)
 		}
 	}
-	if e.source, err = ways.Owner(v.Map, s.Source.Prefix); err != nil {
+	if e.source, err = v.Owner(s.Source.Prefix); err != nil {
 		return e, err
 	}
 	several := len(s.Receivers) > 1
@@ -77,7 +76,7 @@ func receiver(v *mesh.View, r request.Network, several bool) (mesh.Node, error) 
 	if r.IsSingleIP() && v.Node(r.Addr()) != mesh.None {
 		return mesh.None, fmt.Errorf("%s is a router's mesh address, and packets for those bypass all rules; name an address on its LAN", r)
 	}
-	at, err := ways.Owner(v.Map, r.Prefix)
+	at, err := v.Owner(r.Prefix)
 	if err == nil && at == mesh.None && several {
 		err = fmt.Errorf("no router announces %s, and each of several receivers must be inside the mesh", r)
 	}

@@ -1,7 +1,7 @@
 package broker
 
 import (
-	"errors"
+	"cmp"
 	"fmt"
 	"net/netip"
 	"slices"
@@ -11,21 +11,20 @@ import (
 
 	"github.com/sirupsen/logrus"
 
-	"o2o/controller/internal/fabric"
+	"o2o/controller/api"
+	"o2o/controller/internal/intent"
+	"o2o/controller/internal/mesh"
+	"o2o/controller/internal/monitor"
+	"o2o/controller/internal/path"
 	"o2o/request"
 )
 
 const (
 	reviewEvery = 2 * time.Second
 	retryAfter  = 200 * time.Millisecond
-	// tagRest is how long a tree's tag is left unused. It outlasts the tree's rules, also on a router
-	// that the controller has lost, for the agent's default dead_after and lease.
-	tagRest = 6 * time.Second
-	// ghostLasts outlasts the rules of a request that has ended.
-	ghostLasts = 1500 * time.Millisecond
 )
 
-// A job is a request with its state.
+// A job is a request with its state. Once it has begun, it has an intent or, with several receivers, a tree.
 type job struct {
 	Record
 	broker *Broker
@@ -34,31 +33,43 @@ type job struct {
 	why     string
 	settled chan struct{} // closed unless it is pending
 	logged  string
-	due     time.Time
-	urgent  bool // its course may be hurt
-	lost    bool // a rule is gone, or did not get there
+	due     time.Time // of its next review, unless its intent sees to that
 
-	program *fabric.Program // nil before its start
-	rules   [][]fabric.Rule // as last applied; nil for none
-	course  course
-	inbound bool
-	kept    map[netip.Addr]keptRule
-	moved   time.Time
-	hold    time.Duration // for how long after that it does not move for a mere gain
+	intent *intent.Intent
+	ends   ends  // as its intent was last told
+	unfit  error // why that was told to have no rules
+	tree   *tree
 
+	route     route
+	hasRules  bool
 	dscp, tag uint8
-	// rests has the tags that rules may still match on, with when that ends; the zero Time while they are installed.
-	rests map[uint8]time.Time
 }
 
-// A ghost is a multicast request that has just ended.
-type ghost struct {
-	request.Spec
-	until time.Time
+// A route is a path or a tree by the routers' addresses, which unlike their numbers outlast a change of the topology.
+type route struct {
+	routers, branches []netip.Addr
+	links             [][2]netip.Addr
+}
+
+func newRoute(v *mesh.View, first *path.Leg) route {
+	r := route{routers: []netip.Addr{v.ID(first.From)}, links: v.Addressed(first.AllSteps())}
+	for _, l := range r.links {
+		for _, addr := range l {
+			if !slices.Contains(r.routers, addr) {
+				r.routers = append(r.routers, addr)
+			}
+		}
+	}
+	for _, l := range first.All() {
+		if len(l.Onward) > 1 && !slices.Contains(r.branches, v.ID(l.To)) {
+			r.branches = append(r.branches, v.ID(l.To))
+		}
+	}
+	return r
 }
 
 func newJob(b *Broker, r Record) *job {
-	return &job{Record: r, broker: b, state: request.Pending, settled: make(chan struct{}), hold: minHold, rests: map[uint8]time.Time{}}
+	return &job{Record: r, broker: b, state: request.Pending, settled: make(chan struct{})}
 }
 
 func (j *job) log() logrus.FieldLogger {
@@ -69,22 +80,40 @@ func (j *job) log() logrus.FieldLogger {
 	return j.broker.log.WithFields(fields)
 }
 
-func (j *job) busy() bool { return j.program != nil && j.program.Busy() }
-
-// effort is about how many paths could be planned in the time of its review.
-func (j *job) effort() int {
-	if j.multicast() {
-		return 3 * len(j.Receivers)
+// gauge returns nil before the request's start.
+func (j *job) gauge() *monitor.Gauge {
+	switch {
+	case j.intent != nil:
+		return j.intent.Gauge()
+	case j.tree != nil:
+		return j.tree.program.Gauge
 	}
-	return 1
+	return nil
+}
+
+func (j *job) stream() monitor.Way {
+	return monitor.Way{
+		Kind: api.Requested, Source: j.From(), Destination: j.To(), Src: example(j.Source.Prefix), Dst: example(j.Receivers[0].Prefix),
+	}
+}
+
+// example returns an address that a host in a prefix may have.
+func example(p netip.Prefix) netip.Addr {
+	switch {
+	case p.Bits() == 0:
+		return netip.AddrFrom4([4]byte{192, 0, 2, 1})
+	case p.Bits() > 30:
+		return p.Addr()
+	}
+	return p.Addr().Next().Next() // the first is most often the router's own
 }
 
 func (j *job) show() request.Request {
 	r := request.Request{
 		ID: j.ID, Spec: j.Spec, By: j.By, Priority: j.Kind.Priority(), State: j.state, Why: j.why,
-		Path: append([]netip.Addr{}, j.course.path...), Links: append([][2]netip.Addr{}, j.course.links...), Branches: j.course.branches,
+		Path: append([]netip.Addr{}, j.route.routers...), Links: append([][2]netip.Addr{}, j.route.links...), Branches: j.route.branches,
 	}
-	if j.rules != nil {
+	if j.hasRules {
 		r.DSCP = j.dscp
 	}
 	return r
@@ -102,14 +131,14 @@ func (j *job) become(state request.State, why string) {
 		return
 	}
 	// A figure in the cause, such as the room in a table, may change at each review.
-	news := fmt.Sprint(state, strings.FieldsFunc(why, unicode.IsDigit), j.course.links)
+	news := fmt.Sprint(state, strings.FieldsFunc(why, unicode.IsDigit), j.route.links)
 	if news == j.logged {
 		return
 	}
 	j.logged = news
 	switch log := j.log(); state {
 	case request.Active:
-		log.WithField("path", fmt.Sprint(j.course.path)).Info("request has a path")
+		log.WithField("path", fmt.Sprint(j.route.routers)).Info("request has a path")
 	case request.Partial:
 		log.WithField("cause", why).Warn("request misses a receiver")
 	default:
@@ -117,125 +146,85 @@ func (j *job) become(state request.State, why string) {
 	}
 }
 
-func (j *job) close() {
-	if j.program != nil {
-		j.program.Close()
-		if j.multicast() {
-			j.broker.ghosts = append(j.broker.ghosts, ghost{j.Spec, j.broker.now().Add(ghostLasts)})
-		}
-	}
-	j.rules = nil
-	j.become(request.Ended, "")
-}
-
-// review brings the request's rules into line with the mesh.
-func (j *job) review() {
-	b := j.broker
-	repair := j.lost
-	j.due, j.lost, j.urgent = b.now().Add(reviewEvery), false, false
-	others := &traffic{job: j}
-	defer others.restore()
-	switch {
-	case !j.Begun && b.now().Before(j.Start):
-		j.course = course{}
-		if p, err := j.plan(others); err == nil {
-			j.course = p.course
-		}
-		if j.Start.Before(j.due) {
-			j.due = j.Start
-		}
-		j.become(request.Scheduled, "it starts at "+stamp(j.Start))
-		return
-	case j.multicast() && j.program == nil && slices.ContainsFunc(b.ghosts, func(g ghost) bool { return entangled(g.Spec, j.Spec) }):
-		j.due = b.now().Add(retryAfter)
-		j.become(request.Pending, "the rules of an earlier request for these datagrams are being removed")
-		return
-	case j.program == nil:
-		j.program, j.course = b.fabric.NewProgram(j), course{}
-		j.program.OnLost = j.onLost
-		j.program.Gauge.Expect(float64(j.Rate))
-		if !j.Begun {
-			j.Begun = true
-			b.cfg.OnStale()
-		}
-	}
-	p, err := j.plan(others)
-	switch {
-	case errors.Is(err, errNotYet) && (!repair || j.rules == nil):
-		j.due = b.now().Add(retryAfter)
-		j.become(request.Pending, err.Error())
-	case err != nil:
-		j.withdraw(err)
-	case !p.same || repair:
-		j.apply(p)
-	case !j.busy():
-		j.course = p.course
-		j.become(p.state, p.why)
-	}
-}
-
-func (j *job) onLost(r fabric.Rule, _ bool) {
-	j.lost = true
-	if r.Keep && j.broker.fabric.Router(j.broker.fabric.View().Node(r.At)) != r.At {
-		j.keep(r.At)
-	}
-}
-
-func (j *job) withdraw(cause error) {
-	if j.rules != nil {
-		j.program.Apply(nil, nil)
-	}
-	j.rules, j.course, j.tag = nil, course{}, 0
-	j.restTags()
+func (j *job) leaveToOLSR(cause error) {
+	j.hasRules, j.route, j.tag = false, route{}, 0
 	j.become(request.ByOLSR, cause.Error())
 }
 
-func (j *job) apply(p plan) {
+// activeBecause returns what there is to say of a request that has a path. Full is why a router was left out of it, if one was.
+func activeBecause(v *mesh.View, leg *path.Leg, full error) string {
+	switch {
+	case full != nil:
+		return "a router is passed over: " + full.Error()
+	case !v.Steerable(leg.From):
+		return fmt.Sprintf("%s takes no rules, so the first hop goes by OLSR and without priority", v.ID(leg.From))
+	}
+	return ""
+}
+
+func (j *job) close() {
+	if j.intent != nil {
+		j.intent.Close()
+	}
+	if j.tree != nil {
+		j.tree.close()
+	}
+	j.hasRules = false
+	j.become(request.Ended, "")
+}
+
+// find locates the request's ends, and checks that they are still its owner's.
+func (j *job) find() (ends, error) {
+	e, err := j.broker.locate(j.Spec)
+	return e, cmp.Or(err, j.broker.checkOwner(j.By, j.Spec))
+}
+
+// review starts the request when it is due, and brings its rules into line with the mesh.
+func (j *job) review() {
 	b := j.broker
-	if !slices.Equal(p.course.links, j.course.links) {
-		j.noteMove(p.gains)
-	}
-	if p.course.gateway != j.Gateway {
-		j.Gateway = p.course.gateway
-		b.cfg.OnStale()
-	}
-	if !p.same {
-		j.become(request.Pending, "the routers have yet to confirm its rules")
-	}
-	if j.rules, j.course, j.dscp, j.tag = p.rules, p.course, p.dscp, p.tag; p.tag != 0 {
-		j.rests[p.tag] = time.Time{}
-	}
-	j.program.Apply(p.rules, func(err error) {
-		failure, known := errors.AsType[*fabric.Failure](err)
-		switch {
-		case errors.Is(err, fabric.ErrSuperseded):
-		case err == nil:
-			j.restTags()
-			j.become(p.state, p.why)
-		default:
-			if j.lost = true; known {
-				b.router(failure.Router).shunnedUntil = b.now().Add(shunFor)
-			}
-			j.become(request.Pending, err.Error())
+	j.due = b.now().Add(reviewEvery)
+	switch {
+	case j.intent != nil:
+		j.intent.Review()
+	case j.tree != nil:
+		j.tree.review()
+	case !j.Begun && b.now().Before(j.Start):
+		if j.Start.Before(j.due) {
+			j.due = j.Start
 		}
-	})
-}
-
-// restTags is for when only the current tree's rules are wanted any more.
-func (j *job) restTags() {
-	for tag, until := range j.rests {
-		if tag != j.tag && until.IsZero() {
-			j.rests[tag] = j.broker.now().Add(tagRest)
+		j.preview()
+		j.become(request.Scheduled, "it starts at "+stamp(j.Start))
+	case j.multicast() && slices.ContainsFunc(b.ended, func(t endedTree) bool { return entangled(t.Spec, j.Spec) }):
+		j.due = b.now().Add(retryAfter)
+		j.become(request.Pending, "the rules of an earlier request for these datagrams are being removed")
+	default:
+		if j.route = (route{}); j.multicast() {
+			j.tree = newTree(j)
+		} else {
+			j.intent = b.engine.Add(j, path.Plan{})
 		}
+		if j.gauge().Expect(float64(j.Rate)); !j.Begun {
+			j.Begun = true
+			b.cfg.OnStale()
+		}
+		j.review()
 	}
 }
 
-// freeTag returns the best tag that no rule and no packet can still have, or 0.
-func (j *job) freeTag(dscp uint8) uint8 {
-	for _, tag := range tags(j.Kind) {
-		if until, used := j.rests[tag]; tag != dscp && (!used || !until.IsZero() && j.broker.now().After(until)) {
-			return tag
+// preview gives a scheduled request the route that it would have now.
+func (j *job) preview() {
+	e, v := j.broker.engine, j.broker.engine.View()
+	var leg *path.Leg
+	if !j.multicast() {
+		if c, _ := e.Try(j.Want(v)); !c.Stranded {
+			leg = c.Way
 		}
+	} else if ends, err := j.find(); err == nil {
+		p := e.Planner()
+		p.Metric = (&traffic{job: j}).metric
+		leg = p.Multicast(ends.source, ends.receivers)
 	}
-	return 0
+	if j.route = (route{}); leg != nil {
+		j.route = newRoute(v, leg)
+	}
 }

@@ -78,7 +78,7 @@ func (b *Broker) queues() []api.Queue {
 }
 
 func (b *Broker) shapes(router netip.Addr) bool {
-	return b.fabric.Extras(router)&openflow.ExtraQueues != 0
+	return b.engine.Extras(router)&openflow.ExtraQueues != 0
 }
 
 func (b *Broker) sendQueues(router netip.Addr) {
@@ -90,7 +90,7 @@ func (b *Broker) sendQueues(router netip.Addr) {
 		m = append(m, openflow.Queue{DSCP: q.DSCP, Rank: q.Rank, Weight: q.Weight})
 	}
 	b.router(router).refusesQueues = false
-	b.fabric.Send(router, labels.XIDQueues, m)
+	b.engine.Send(router, labels.XIDQueues, m)
 }
 
 func (b *Broker) queuesRefused(router netip.Addr, fault openflow.Fault) {
@@ -110,14 +110,16 @@ func (b *Broker) setPolicy(p api.PriorityPolicy) {
 		b.sendQueues(router)
 	}
 	for _, j := range b.jobs {
-		j.due = b.now()
+		if j.due = b.now(); j.intent != nil {
+			j.intent.ReviewIn(0)
+		}
 	}
 }
 
-// mark returns the DSCP for a request that is to take a course, or 0 to leave its packets as they are.
+// mark returns the DSCP for a request that is to take some links, or 0 to leave its packets as they are.
 //
 // A value is a queue, so a request gets the one that the fewest others have on its links.
-func (j *job) mark(c course) uint8 {
+func (j *job) mark(links [][2]netip.Addr) uint8 {
 	b, values := j.broker, points[j.Kind]
 	queued := j.Kind != request.Ordinary && slices.ContainsFunc(policies[b.policy], func(s share) bool { return s.kind == j.Kind })
 	switch {
@@ -129,15 +131,15 @@ func (j *job) mark(c course) uint8 {
 		return values[0]
 	}
 	senders := map[netip.Addr]bool{}
-	for _, l := range c.links {
+	for _, l := range links {
 		senders[l[0]] = true
 	}
 	var near, all [64]int
 	for _, o := range b.jobs {
-		if o == j || o.rules == nil || o.Kind != j.Kind {
+		if o == j || !o.hasRules || o.Kind != j.Kind {
 			continue
 		}
-		meets := slices.ContainsFunc(o.course.links, func(l [2]netip.Addr) bool { return senders[l[0]] })
+		meets := slices.ContainsFunc(o.route.links, func(l [2]netip.Addr) bool { return senders[l[0]] })
 		for _, dscp := range []uint8{o.dscp, o.tag} {
 			if all[dscp]++; meets {
 				near[dscp]++

@@ -40,9 +40,9 @@ func (b *Broker) router(addr netip.Addr) *router {
 
 // forgetRouters drops those that have gone, once connecting again would gain them no calls.
 func (b *Broker) forgetRouters() {
-	v := b.fabric.View()
+	v := b.engine.View()
 	maps.DeleteFunc(b.routers, func(addr netip.Addr, r *router) bool {
-		return b.fabric.Extras(addr) == 0 && b.fabric.Router(v.Node(addr)) != addr && r.calls.TokensAt(b.now()) >= callBurst
+		return b.engine.Extras(addr) == 0 && b.engine.Router(v.Node(addr)) != addr && r.calls.TokensAt(b.now()) >= callBurst
 	})
 }
 
@@ -67,7 +67,7 @@ func (b *Broker) macs(addr netip.Addr) []uint64 {
 	r := b.router(addr)
 	if r.asked.IsZero() || r.macs == nil && b.now().Sub(r.asked) > shunFor {
 		r.asked = b.now()
-		b.fabric.Send(addr, labels.XIDPorts, openflow.Multipart{Topic: openflow.TopicPortDesc})
+		b.engine.Send(addr, labels.XIDPorts, openflow.Multipart{Topic: openflow.TopicPortDesc})
 	}
 	return r.macs
 }
@@ -103,5 +103,5 @@ func (b *Broker) takeCall(from netip.Addr, xid uint32, data []byte) {
 
 // Reply answers a router's call.
 func (b *Broker) Reply(router netip.Addr, xid uint32, reply openflow.Call) {
-	b.fabric.Send(router, xid, reply)
+	b.engine.Send(router, xid, reply)
 }

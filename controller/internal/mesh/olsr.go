@@ -12,13 +12,15 @@ const tieMargin = 0.2
 
 // Routes is every way that OLSR may send packets to one destination.
 type Routes struct {
+	// To is the destination's router, or None for the Internet.
+	To   Node
 	ends []Node // where packets are delivered
 	dist []float64
 	next [][]Node // for each router, the next hops that it may have
 }
 
 // ToInternet returns the default routes. Each leads to a nearest gateway.
-func (m *Map) ToInternet() *Routes { return m.routesTo(None, m.gateways) }
+func (m *Map) ToInternet() *Routes { return m.routesTo(None, m.exits) }
 
 // To returns the routes to one router and its networks.
 func (m *Map) To(n Node) *Routes { return m.routesTo(n, []Node{n}) }
@@ -28,7 +30,7 @@ func (m *Map) routesTo(key Node, ends []Node) *Routes {
 		return r
 	}
 	dist := m.distances(ends)
-	r := &Routes{ends: ends, dist: dist, next: make([][]Node, m.Len())}
+	r := &Routes{To: key, ends: ends, dist: dist, next: make([][]Node, m.Len())}
 	for n, edges := range m.out {
 		for _, e := range edges {
 			if dist[e.peer] < dist[n] && e.etx+dist[e.peer] <= dist[n]+tieMargin {
@@ -43,25 +45,29 @@ func (m *Map) routesTo(key Node, ends []Node) *Routes {
 // Distance returns the ETX from a router to the destination.
 func (r *Routes) Distance(n Node) float64 { return r.dist[n] }
 
-func (r *Routes) delivers(n Node) bool { return slices.Contains(r.ends, n) }
+// Next returns the next hops that a router may have. They must not be changed.
+func (r *Routes) Next(n Node) []Node { return r.next[n] }
+
+// Delivers reports whether packets leave the mesh at a router.
+func (r *Routes) Delivers(n Node) bool { return slices.Contains(r.ends, n) }
 
 // distances returns each router's ETX to the nearest of ends.
 func (m *Map) distances(ends []Node) []float64 {
 	dist := slices.Repeat([]float64{math.Inf(1)}, m.Len())
-	var q frontier
+	var q Frontier
 	for _, n := range ends {
 		dist[n] = 0
-		q.push(n, 0)
+		q.Add(n, 0)
 	}
-	for len(q) > 0 {
-		at := q.pop()
-		if at.cost > dist[at.node] {
+	for q.Len() > 0 {
+		at, cost := q.Nearest()
+		if cost > dist[at] {
 			continue
 		}
-		for _, e := range m.in[at.node] {
-			if d := at.cost + e.etx; d < dist[e.peer] {
-				dist[e.peer] = d
-				q.push(e.peer, d)
+		for _, l := range m.in[at] {
+			if d := cost + l.ETX; d < dist[l.From] {
+				dist[l.From] = d
+				q.Add(l.From, d)
 			}
 		}
 	}
@@ -73,19 +79,27 @@ type candidate struct {
 	cost float64
 }
 
-// frontier is the priority queue of Dijkstra's algorithm.
-type frontier []candidate
+// A Frontier is the priority queue of Dijkstra's algorithm.
+type Frontier struct{ candidates }
 
-func (q *frontier) push(n Node, cost float64) { heap.Push(q, candidate{n, cost}) }
-func (q *frontier) pop() candidate            { return heap.Pop(q).(candidate) }
+// Add queues a router.
+func (q *Frontier) Add(n Node, cost float64) { heap.Push(&q.candidates, candidate{n, cost}) }
 
-func (q frontier) Len() int      { return len(q) }
-func (q frontier) Swap(i, j int) { q[i], q[j] = q[j], q[i] }
-func (q frontier) Less(i, j int) bool {
+// Nearest takes the router with the least cost out.
+func (q *Frontier) Nearest() (Node, float64) {
+	c := heap.Pop(&q.candidates).(candidate)
+	return c.node, c.cost
+}
+
+type candidates []candidate
+
+func (q candidates) Len() int      { return len(q) }
+func (q candidates) Swap(i, j int) { q[i], q[j] = q[j], q[i] }
+func (q candidates) Less(i, j int) bool {
 	return q[i].cost < q[j].cost || q[i].cost == q[j].cost && q[i].node < q[j].node
 }
-func (q *frontier) Push(c any) { *q = append(*q, c.(candidate)) }
-func (q *frontier) Pop() any {
+func (q *candidates) Push(c any) { *q = append(*q, c.(candidate)) }
+func (q *candidates) Pop() any {
 	last := (*q)[len(*q)-1]
 	*q = (*q)[:len(*q)-1]
 	return last

@@ -40,9 +40,33 @@ func (o Outcome) OnlyEnd() Node {
 // Trace follows a packet from a router through every choice that is open on its way.
 // With nil for rules, it goes by OLSR alone.
 func (v *View) Trace(routes *Routes, from Node, rules func(Node) Rule) Outcome {
+	return v.TraceAll(routes, []Node{from}, rules)
+}
+
+// TraceAll is Trace for a packet that may start at any of several routers.
+func (v *View) TraceAll(routes *Routes, starts []Node, rules func(Node) Rule) Outcome {
+	v.traces++
 	t := tracer{view: v, routes: routes, rules: rules}
-	t.Cost = t.visit(from, None)
+	for _, n := range starts {
+		t.Cost = max(t.Cost, t.visit(n, None))
+	}
 	return t.Outcome
+}
+
+// Approach returns the links by which OLSR takes packets from one router, which may be None, as far as
+// another, and whether it may take them there at all.
+func (v *View) Approach(routes *Routes, from, to Node) ([]Step, bool) {
+	if from == None || from == to {
+		return nil, true
+	}
+	o := v.Trace(routes, from, func(n Node) Rule { return Rule{Asks: n == to} })
+	if !slices.Contains(o.Visits, to) {
+		return v.Trace(v.To(to), from, nil).Steps, false
+	}
+	if len(o.Ends) > 0 { // some branches pass it by
+		o = v.Trace(v.To(to), from, nil)
+	}
+	return o.Steps, true
 }
 
 type tracer struct {
@@ -50,14 +74,13 @@ type tracer struct {
 	view   *View
 	routes *Routes
 	rules  func(Node) Rule
-	states []state // few enough that a search beats a map
 }
 
-// state is a router and whether its rule applies to the packet.
-type state struct {
-	node         Node
-	steers, done bool
-	cost         float64
+// A visit is what a trace knows of a router. Each router has two: for packets that its rule steers, and for others.
+type visit struct {
+	trace uint64 // the one that it is from
+	done  bool
+	cost  float64
 }
 
 func (t *tracer) visit(n, previous Node) float64 {
@@ -68,52 +91,52 @@ func (t *tracer) visit(n, previous Node) float64 {
 	// An agent does not steer a packet back to the neighbour that it came from.
 	steers := rule.Steers && (rule.Next != previous || previous == None)
 	t.Bounces = t.Bounces || rule.Steers && !steers
-	for _, s := range t.states {
-		if s.node == n && s.steers == steers {
-			t.Loops = t.Loops || !s.done
-			return s.cost
-		}
+	this, other := &t.view.visits[n][0], &t.view.visits[n][1]
+	if steers {
+		this, other = other, this
 	}
-	index := len(t.states)
-	t.states = append(t.states, state{node: n, steers: steers})
+	if this.trace == t.view.traces {
+		t.Loops = t.Loops || !this.done
+		return this.cost
+	}
+	*this = visit{trace: t.view.traces}
 	var cost float64
 	if steers {
-		cost = t.cross(n, rule.Next)
+		cost = t.cross(n, rule.Next, other.trace == t.view.traces)
 	}
 	if !rule.Asks && (!steers || rule.MayBeGone) {
-		cost = max(cost, t.route(n))
+		cost = max(cost, t.route(n, rule.Steers))
 	}
-	t.states[index].done, t.states[index].cost = true, cost
-	t.Visits = add(t.Visits, n)
+	if this.done, this.cost = true, cost; other.trace != t.view.traces || !other.done {
+		t.Visits = append(t.Visits, n)
+	}
 	return cost
 }
 
-func (t *tracer) route(n Node) (cost float64) {
-	if t.routes.delivers(n) {
-		t.Ends = add(t.Ends, n)
+func (t *tracer) route(n Node, again bool) (cost float64) {
+	if t.routes.Delivers(n) {
+		if !slices.Contains(t.Ends, n) {
+			t.Ends = append(t.Ends, n)
+		}
 		return 0
 	}
 	t.Lost = t.Lost || len(t.routes.next[n]) == 0
 	for _, next := range t.routes.next[n] {
-		cost = max(cost, t.cross(n, next))
+		cost = max(cost, t.cross(n, next, again))
 	}
 	return cost
 }
 
-func (t *tracer) cross(from, to Node) float64 {
-	e, linked := t.view.edge(from, to)
-	t.Dead = t.Dead || t.view.Dead(from, to) || t.view.banned[from] || to != None && t.view.banned[to]
-	if !linked {
+// cross takes a link. Again says that the trace may have taken it before.
+func (t *tracer) cross(from, to Node, again bool) float64 {
+	etx := t.view.ETX(from, to)
+	t.Dead = t.Dead || t.view.Dead(from, to) || t.view.Banned(from) || to != None && t.view.Banned(to)
+	if etx == 0 {
 		t.Lost = true
 		return 0
 	}
-	t.Steps = add(t.Steps, Step{from, to})
-	return e.etx + t.visit(to, from)
-}
-
-func add[T comparable](set []T, item T) []T {
-	if slices.Contains(set, item) {
-		return set
+	if s := (Step{from, to}); !again || !slices.Contains(t.Steps, s) {
+		t.Steps = append(t.Steps, s)
 	}
-	return append(set, item)
+	return etx + t.visit(to, from)
 }

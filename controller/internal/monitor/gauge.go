@@ -45,10 +45,6 @@ type Way struct {
 
 	// Src and Dst are addresses that its packets may have, for a probe. With none, it is not probed.
 	Src, Dst netip.Addr
-	// Hops is set if its rules look at more than the addresses, so that a probe needs rules of its own.
-	Hops []mesh.Hop
-	// Probed holds the steps that a probe takes, if those are not all.
-	Probed []mesh.Step
 }
 
 // A Gauge measures a stream by the counters of one rule at a time.
@@ -60,6 +56,8 @@ type Gauge struct {
 	// Detours counts its moves off congested links, and its rest from them runs from Moved.
 	Detours int
 	Moved   time.Time
+	// Read is when its counter was last read. Packets last passed between Began and Ended, which are zero if none has.
+	Read, Began, Ended time.Time
 
 	monitor *Monitor
 	id      uint64
@@ -92,7 +90,7 @@ func (s sample) rateTo(later sample) float64 {
 // NewGauge returns a gauge that follows no rule yet. It must be closed.
 func (m *Monitor) NewGauge(s Stream) *Gauge {
 	m.lastID++
-	return &Gauge{Stream: s, monitor: m, id: m.lastID, since: m.now}
+	return &Gauge{Stream: s, monitor: m, id: m.lastID, since: m.now, Read: m.now}
 }
 
 // Follow names the rule that counts the stream from now on. Fresh says that it counts from zero;
@@ -169,14 +167,6 @@ func (g *Gauge) locate() {
 	}
 }
 
-func addressed(v *mesh.View, steps []mesh.Step) [][2]netip.Addr {
-	links := make([][2]netip.Addr, len(steps))
-	for i, s := range steps {
-		links[i] = [2]netip.Addr{v.ID(s.From), v.ID(s.To)}
-	}
-	return links
-}
-
 // read takes the rule's counter, and adapts the interval.
 func (g *Gauge) read(age time.Duration, bytes uint64) {
 	m := g.monitor
@@ -187,12 +177,12 @@ func (g *Gauge) read(age time.Duration, bytes uint64) {
 		if !g.closed {
 			g.locate()
 		}
-		g.total += bytes - g.counter
+		g.total, g.Began, g.Ended = g.total+bytes-g.counter, g.Read.Add(-lag), m.now
 		for _, s := range g.shares {
 			s.bytes += uint64(s.part * float64(bytes-g.counter))
 		}
 	}
-	if g.counter, g.inherits = bytes, false; g.closed {
+	if g.counter, g.inherits, g.Read = bytes, false, m.now; g.closed {
 		return
 	}
 	g.samples = slices.DeleteFunc(g.samples, func(s sample) bool { return s.age >= age })

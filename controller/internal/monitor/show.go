@@ -71,7 +71,7 @@ func (m *Monitor) Traffic(limit int) []api.Stream {
 		}
 		s := api.Stream{
 			ID: g.id, Kind: way.Kind, Source: cmp.Or(way.Source, way.Src.String()), Destination: cmp.Or(way.Destination, way.Dst.String()),
-			Gateway: way.Gateway, Steered: way.Steered, Links: addressed(v, way.Steps),
+			Gateway: way.Gateway, Steered: way.Steered, Links: v.Addressed(way.Steps),
 			Rate: g.rate, Bytes: g.total, Interval: g.interval.Seconds(), Detours: g.Detours, Since: g.since,
 		}
 		if m.now.Sub(g.Probed) < delayHolds {

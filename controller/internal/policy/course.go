@@ -6,7 +6,7 @@ import (
 	"net/netip"
 	"slices"
 
-	"o2o/controller/internal/fabric"
+	"o2o/controller/internal/compile"
 	"o2o/controller/internal/mesh"
 )
 
@@ -20,14 +20,20 @@ type course struct {
 	next            netip.Addr // the ingress's neighbour
 	source          netip.Addr // of its probes, so that firewalls treat them as they do the traffic
 	hops, radios    int
-	relays          [][2]netip.Addr // each hybrid router of the core, and its neighbour
-	steps           [][]fabric.Rule // from the egress backwards
-	routes          []Route         // likewise
+	relays          [][2]netip.Addr  // each hybrid router of the core, and its neighbour
+	steps           [][]compile.Rule // from the egress backwards
+	routes          []Route          // likewise
 }
 
 // sameRules compares two courses of one alias, either of which may be nil.
 func (c *course) sameRules(o *course) bool {
 	return c != nil && o != nil && c.egress == o.egress && slices.Equal(c.relays, o.relays)
+}
+
+// entryRules turn a policy's traffic onto a course.
+func entryRules(p Policy, depth int, c *course) []compile.Rule {
+	traffic := compile.Policy{Source: p.Source, Destination: p.Destination, Protocol: p.Protocol, Ports: p.Ports, SourcePorts: p.SourcePorts, Depth: depth}
+	return traffic.Ingress(c.ingress, c.alias, c.next)
 }
 
 // locate finds a policy's path in the mesh.
@@ -85,7 +91,7 @@ func (p *planner) chart(a Alias, nodes []mesh.Node, source netip.Addr) (*course,
 	if p.endings[c.egress] >= maxEndings {
 		return nil, refuse("%d aliases end at %s, which is the limit", maxEndings, c.egress)
 	}
-	c.steps = [][]fabric.Rule{egressRules(c.egress, a, p.aliasIdle())}
+	c.steps = [][]compile.Rule{compile.AliasEgress(c.egress, a.Prefix, a.Destination, p.aliasIdle())}
 	for i := last - 1; i >= 0; i-- {
 		at := p.routers[nodes[i]].at
 		if !at.IsValid() {
@@ -100,7 +106,7 @@ func (p *planner) chart(a Alias, nodes []mesh.Node, source netip.Addr) (*course,
 		}
 		if i > 0 {
 			c.relays = append(c.relays, [2]netip.Addr{at, c.next})
-			c.steps = append(c.steps, []fabric.Rule{aliasRule(at, a.Prefix, p.aliasIdle(), via(c.next))})
+			c.steps = append(c.steps, []compile.Rule{compile.AliasRelay(at, a.Prefix, p.aliasIdle(), c.next)})
 		}
 	}
 	return c, nil

@@ -7,7 +7,8 @@ import (
 	"time"
 
 	"o2o/controller/api"
-	"o2o/controller/internal/fabric"
+	"o2o/controller/internal/compile"
+	"o2o/controller/internal/install"
 	"o2o/controller/internal/mesh"
 	"o2o/controller/internal/monitor"
 	of "o2o/ovs/openflow"
@@ -16,10 +17,10 @@ import (
 // An entry keeps one rule that is no alias's: one of a policy at its ingress, one for ICMP errors, or a guard.
 // It belongs to its slot and not to a policy, so that policies can trade places without a gap.
 type entry struct {
-	rule    fabric.Rule
+	rule    compile.Rule
 	policy  Policy // if the rule counts its traffic
-	fabric  *fabric.Fabric
-	program *fabric.Program
+	in      *install.Installer
+	program *install.Program
 
 	sent, confirmed bool
 	fault           error
@@ -28,7 +29,7 @@ type entry struct {
 
 // Way makes an entry a monitor.Stream.
 func (e *entry) Way() monitor.Way {
-	p, v := e.policy, e.fabric.View()
+	p, v := e.policy, e.in.View()
 	way := monitor.Way{Kind: api.ByPolicy, Source: p.Source.String(), Destination: p.Destination.String(), Steered: true}
 	for _, id := range []of.FieldID{of.FieldTCPDst, of.FieldUDPDst} {
 		if port, ok := e.rule.Match.Get(id); ok {
@@ -71,7 +72,7 @@ func (s *Service) works(v verdict) bool { return v.course != nil && s.lanes[v.al
 // before a policy's own, and a new rule before the old one goes.
 func (s *Service) enter() {
 	s.entered, s.retryAt = true, time.Time{}
-	wanted := map[fabric.Slot]bool{}
+	wanted := map[compile.Slot]bool{}
 	for _, r := range s.plan.guards(s.settings.Pool) {
 		s.place(wanted, r, Policy{})
 	}
@@ -83,7 +84,7 @@ func (s *Service) enter() {
 	for i, depth := range depths(policies) {
 		p, c := policies[i], courses[i]
 		s.lanes[c.alias].inUse, s.lanes[c.alias].used = true, s.now
-		for _, r := range append(errorRules(c.ingress, p.Source), entryRules(p, depth, c)...) {
+		for _, r := range append(compile.AliasErrors(c.ingress, p.Source), entryRules(p, depth, c)...) {
 			s.carriers[p.Name] = append(s.carriers[p.Name], s.place(wanted, r, p))
 		}
 	}
@@ -95,7 +96,7 @@ func (s *Service) enter() {
 	}
 }
 
-func (s *Service) place(wanted map[fabric.Slot]bool, r fabric.Rule, p Policy) *entry {
+func (s *Service) place(wanted map[compile.Slot]bool, r compile.Rule, p Policy) *entry {
 	at := r.Slot()
 	e := s.entries[at]
 	if wanted[at] {
@@ -116,8 +117,8 @@ func (s *Service) place(wanted map[fabric.Slot]bool, r fabric.Rule, p Policy) *e
 		return e
 	}
 	e.sent = true
-	e.program.Apply([][]fabric.Rule{{r}}, func(err error) {
-		if errors.Is(err, fabric.ErrSuperseded) {
+	e.program.Apply([][]compile.Rule{{r}}, func(err error) {
+		if errors.Is(err, install.ErrSuperseded) {
 			return
 		}
 		if e.confirmed, e.fault = err == nil, err; err != nil {
@@ -127,14 +128,14 @@ func (s *Service) place(wanted map[fabric.Slot]bool, r fabric.Rule, p Policy) *e
 	return e
 }
 
-func (s *Service) newEntry(r fabric.Rule) *entry {
-	e := &entry{fabric: s.fabric}
+func (s *Service) newEntry(r compile.Rule) *entry {
+	e := &entry{in: s.in}
 	var stream monitor.Stream
 	if r.Counts {
 		stream = e
 	}
-	e.program = s.fabric.NewProgram(stream)
+	e.program = s.in.NewProgram(stream)
 	e.program.OnPacket = s.passError
-	e.program.OnLost = func(fabric.Rule, bool) { e.sent, e.confirmed, s.entered = false, false, false }
+	e.program.OnLost = func(compile.Rule, bool) { e.sent, e.confirmed, s.entered = false, false, false }
 	return e
 }

@@ -2,8 +2,6 @@ package policy
 
 import (
 	"cmp"
-	"crypto/hmac"
-	"crypto/sha256"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -12,7 +10,9 @@ import (
 
 	"github.com/sirupsen/logrus"
 
-	"o2o/controller/internal/fabric"
+	"o2o/controller/internal/compile"
+	"o2o/controller/internal/health"
+	"o2o/controller/internal/install"
 	of "o2o/ovs/openflow"
 )
 
@@ -34,9 +34,9 @@ type lane struct {
 	course *course // nil while no policy can use it
 	used   time.Time
 	inUse  bool // some ingress rule leads into it
-	watch  watch
+	probes health.Streak
 
-	program   *fabric.Program
+	program   *install.Program
 	applied   *course // whose rules it has
 	whole     bool    // none of those has been refused or lost
 	ready     bool    // the routers have confirmed them
@@ -53,23 +53,23 @@ type lane struct {
 }
 
 func (s *Service) newLane(a Alias) *lane {
-	l := &lane{Service: s, alias: a, program: s.fabric.NewProgram(nil), touched: map[netip.Addr]bool{}, unplaced: map[netip.Addr]bool{}}
-	l.program.OnPacket = l.takeProbe
-	l.program.OnLost = func(fabric.Rule, bool) { l.ready, l.whole = false, false }
+	l := &lane{Service: s, alias: a, program: s.in.NewProgram(nil), touched: map[netip.Addr]bool{}, unplaced: map[netip.Addr]bool{}}
+	l.program.OnPacket = l.deliver
+	l.program.OnLost = func(compile.Rule, bool) { l.ready, l.whole = false, false }
 	return l
 }
 
-func (l *lane) up() bool { return l.course != nil && l.ready && l.watch.up }
+func (l *lane) up() bool { return l.course != nil && l.ready && l.probes.Up }
 
 // why says what keeps a lane with a course from being up.
 func (l *lane) why() error {
 	switch {
 	case !l.isSaved() && l.saveFault != nil:
 		return fmt.Errorf("its alias is not used until it is saved: %w", l.saveFault)
-	case errors.Is(l.watch.fault, errNoProbe) && !l.settings.Pushes && len(l.course.routes) > 0:
-		return cmp.Or(l.ruleFault, fmt.Errorf(`%w; it needs the static routes that "o2o-controller policy routes" prints`, errNoProbe))
+	case errors.Is(l.probes.Fault, health.ErrNoProbe) && !l.settings.Pushes && len(l.course.routes) > 0:
+		return cmp.Or(l.ruleFault, fmt.Errorf(`%w; it needs the static routes that "o2o-controller policy routes" prints`, health.ErrNoProbe))
 	}
-	return cmp.Or(l.ruleFault, l.routeFault, l.watch.fault, errStarting)
+	return cmp.Or(l.ruleFault, l.routeFault, l.probes.Fault, errStarting)
 }
 
 func (l *lane) isSaved() bool { return l.saved[l.alias.Prefix].same(l.alias) }
@@ -83,12 +83,12 @@ func (l *lane) advance() (ended bool) {
 	}
 	switch {
 	case l.course == nil:
-		l.watch.reset()
+		l.probes.Reset()
 		return l.now.Sub(l.used) >= drain && l.dismantle()
 	case !l.isSaved() || l.pushing:
-		l.watch.reset()
+		l.probes.Reset()
 	case !l.ready:
-		l.watch.reset()
+		l.probes.Reset()
 		l.install()
 	default:
 		l.keepAlive()
@@ -109,7 +109,7 @@ func (l *lane) install() {
 	c := l.course
 	l.applied, l.whole = c, true
 	l.program.Apply(c.steps, func(err error) {
-		if errors.Is(err, fabric.ErrSuperseded) {
+		if errors.Is(err, install.ErrSuperseded) {
 			return
 		}
 		if l.ruleFault = err; err != nil {
@@ -123,7 +123,7 @@ func (l *lane) install() {
 func (l *lane) keepAlive() {
 	if c := l.course; l.now.Sub(l.keptAlive) >= l.settings.aliasIdle()/4 {
 		l.keptAlive = l.now
-		l.fabric.Send(c.egress, 0, of.PacketOut{InPort: of.PortController, Actions: []of.Action{of.Output(of.PortTable)}, Data: keepAlive(c.source, c.alias)})
+		l.in.Send(c.egress, 0, of.PacketOut{InPort: of.PortController, Actions: []of.Action{of.Output(of.PortTable)}, Data: keepAlive(c.source, c.alias)})
 	}
 }
 
@@ -141,15 +141,15 @@ func (l *lane) pushRoutes() (wait bool) {
 			fresh = append(fresh, r.Router)
 		}
 	}
-	if l.watch.up && len(fresh) == 0 {
+	if l.probes.Up && len(fresh) == 0 {
 		l.routeFault, l.pushEvery = nil, 0
 		return false
 	}
-	failing := l.watch.silent() && errors.Is(l.watch.fault, errNoProbe)
+	failing := l.probes.Silent() && errors.Is(l.probes.Fault, health.ErrNoProbe)
 	if l.now.Before(l.pushAt) || len(fresh) == 0 && !failing {
 		return len(fresh) > 0
 	}
-	l.watch.reset()
+	l.probes.Reset()
 	l.run(Job{Routes: routes, Undo: fresh})
 	return true
 }
@@ -177,32 +177,26 @@ func (l *lane) run(job Job) {
 // sendProbe has each radio of the ingress take its turn: an agent steers nothing from a radio with a larger MTU.
 func (l *lane) sendProbe() {
 	c := l.course
-	if serial, due := l.watch.next(l.now, l.settings.Probe); due {
-		// The TTL lets a stray probe die soon, and leaves one that keeps to the path with 3.
-		p := probe{src: c.source, dst: c.alias.Addr(), ttl: uint8(c.hops + 2), token: l.token(serial), serial: serial}
-		internalPort := 2 + 2*(serial%uint32(c.radios))
-		l.fabric.Send(c.ingress, 0, of.PacketOut{InPort: internalPort, Actions: []of.Action{via(c.next)}, Data: p.frame()})
+	serial, due := l.probes.Next(l.now, l.settings.Probe)
+	if !due {
+		return
 	}
+	radio := serial % uint32(c.radios)
+	// The TTL lets a stray probe die soon, and leaves one that keeps to the path with 3.
+	p := health.Probe{At: c.ingress, Port: 2 + 2*radio, Next: c.next, Src: c.source, Dst: c.alias.Addr(), TTL: uint8(c.hops + 2)}
+	l.health.Send(p, func(a health.Arrival) {
+		// One that has met NAT, or has taken a way of another length, does not count. But the ingress
+		// may have fewer radios than addresses, and counts a hop for a port that it does not have.
+		if a.At == c.egress && a.Error == 0 && a.Src == c.source && (a.TTL == 3 || a.TTL == 2 && radio != 0) {
+			l.probes.Arrived(l.in.Now, serial, c.radios)
+		}
+	})
 }
 
-// token signs a probe, so that whoever overhears some can forge no other, and keep no broken path in use.
-func (l *lane) token(serial uint32) uint64 {
-	mac := hmac.New(sha256.New, l.secret)
-	mac.Write(be.AppendUint32(l.alias.Prefix.Addr().AsSlice(), serial))
-	return be.Uint64(mac.Sum(nil))
-}
-
-// takeProbe ignores a probe that has met NAT, or has taken a way of another length.
-func (l *lane) takeProbe(at netip.Addr, m of.PacketIn) {
-	p, ok := parseProbe(m.Data)
-	switch c := l.course; {
-	case !ok || p.token != l.token(p.serial): // a host's own experiment
-		l.fabric.Send(at, 0, of.PacketOut{InPort: m.InPort(), Actions: deliver(l.alias), Data: m.Data})
-	case c == nil || p.src != c.source:
-	// The ingress may have fewer radios than addresses, and counts a hop for a port that it does not have.
-	case p.ttl == 3 || p.ttl == 2 && p.serial%uint32(c.radios) != 0:
-		l.watch.arrived(l.fabric.Now, p.serial, c.radios)
-	}
+// deliver passes on a host's own packet that looks like a probe.
+func (l *lane) deliver(p install.Packet) {
+	restore := compile.AliasEgress(p.At, l.alias.Prefix, l.alias.Destination, 0)[0]
+	l.in.Send(p.At, 0, of.PacketOut{InPort: p.InPort(), Actions: restore.Actions, Data: p.Data})
 }
 
 // dismantle removes the rules of an unused lane and, if no policy names it, its routes. It reports whether nothing is left.

@@ -7,7 +7,8 @@ import (
 	"net/netip"
 	"slices"
 
-	"o2o/controller/internal/fabric"
+	"o2o/controller/internal/compile"
+	"o2o/controller/internal/inventory"
 )
 
 // A verdict gives a policy a course, or says why not.
@@ -36,7 +37,7 @@ type plan struct {
 // A situation is all that a plan starts from.
 type situation struct {
 	Settings
-	net  fabric.Net
+	net  *inventory.Inventory
 	book Book
 	held map[netip.Addr]int // rules that policies have now, whose room is theirs to use again
 	// early leaves the book's aliases and routers as they are: hybrid routers that have yet to connect look like legacy ones.
@@ -84,10 +85,10 @@ func makePlan(s situation, policies []Policy) plan {
 }
 
 // guards returns the guard rule of each connected router, for as long as there is any alias.
-func (p plan) guards(pool netip.Prefix) (rules []fabric.Rule) {
+func (p plan) guards(pool netip.Prefix) (rules []compile.Rule) {
 	for _, r := range p.basis.routers {
 		if r.at.IsValid() && len(p.book.Aliases) > 0 {
-			rules = append(rules, guardRule(r.at, pool))
+			rules = append(rules, compile.AliasGuard(r.at, pool))
 		}
 	}
 	return rules
@@ -199,7 +200,7 @@ type claim struct {
 // reserve takes the room for a policy's rules, or none: the paper's equation 2.
 func (p *planner) reserve(policy Policy, c *course) error {
 	fresh, need := map[claim]bool{}, map[netip.Addr]int{}
-	count := func(own claim, rules []fabric.Rule) {
+	count := func(own claim, rules []compile.Rule) {
 		for n, r := range rules {
 			own.at, own.n = r.At, n
 			for _, c := range []claim{own, {at: r.At}} {
@@ -211,7 +212,7 @@ func (p *planner) reserve(policy Policy, c *course) error {
 		}
 	}
 	count(claim{alias: c.alias}, slices.Concat(c.steps...))
-	count(claim{source: policy.Source}, errorRules(c.ingress, policy.Source))
+	count(claim{source: policy.Source}, compile.AliasErrors(c.ingress, policy.Source))
 	count(claim{policy: policy.Name}, entryRules(policy, 0, c))
 	for _, at := range slices.SortedFunc(maps.Keys(need), netip.Addr.Compare) {
 		if room := max(0, p.net.Room(at)) + p.held[at]; p.rules[at]+need[at] > room {

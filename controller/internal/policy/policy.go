@@ -13,12 +13,13 @@ import (
 
 	"go.yaml.in/yaml/v3"
 
+	"o2o/controller/internal/compile"
 	"o2o/internal/ipproto"
 	"o2o/internal/yamlfile"
 )
 
 const (
-	maxPolicies = 1024
+	maxPolicies = compile.MaxPolicies
 	// maxPath keeps packets that start with a TTL of 64 clear of the agents' loop guard.
 	maxPath = 16
 	// maxMatches bounds the rules of one policy at its ingress.

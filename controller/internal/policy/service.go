@@ -1,7 +1,6 @@
 package policy
 
 import (
-	"crypto/rand"
 	"maps"
 	"net/netip"
 	"slices"
@@ -9,9 +8,11 @@ import (
 
 	"github.com/sirupsen/logrus"
 
-	"o2o/controller/internal/fabric"
+	"o2o/controller/internal/compile"
+	"o2o/controller/internal/health"
+	"o2o/controller/internal/install"
+	"o2o/controller/internal/intent"
 	"o2o/controller/internal/mesh"
-	of "o2o/ovs/openflow"
 )
 
 const (
@@ -30,10 +31,10 @@ type Outside interface {
 // A Service keeps the mesh in line with the policies. It is an island.App.
 type Service struct {
 	settings     Settings
-	fabric       *fabric.Fabric
+	in           *install.Installer
 	outside      Outside
 	log          logrus.FieldLogger
-	secret       []byte // signs the probes
+	health       *health.Health
 	started, now time.Time
 
 	early    bool // see situation
@@ -51,7 +52,7 @@ type Service struct {
 
 	lanes    map[netip.Prefix]*lane
 	wasUp    map[netip.Prefix]bool
-	entries  map[fabric.Slot]*entry
+	entries  map[compile.Slot]*entry
 	carriers map[string][]*entry // by the name of a running policy
 	entered  bool                // the entries are in line, apart from those that wait for retryAt
 	retryAt  time.Time           // zero if none does
@@ -63,16 +64,16 @@ type Service struct {
 }
 
 // New returns a service with no policies yet, and with the aliases that an earlier one has saved.
-func New(f *fabric.Fabric, s Settings, book Book, outside Outside, log logrus.FieldLogger) *Service {
+func New(e *intent.Engine, s Settings, book Book, outside Outside, log logrus.FieldLogger) *Service {
 	service := &Service{
-		settings: s, fabric: f, outside: outside, log: log, secret: []byte(rand.Text()), started: f.Now, now: f.Now, plan: plan{book: book}, stale: true, early: true,
+		settings: s, in: e.Installer, outside: outside, log: log, health: e.Health, started: e.Now, now: e.Now, plan: plan{book: book}, stale: true, early: true,
 		running: map[string]Policy{}, states: map[string]state{}, saved: byPrefix(book),
-		lanes: map[netip.Prefix]*lane{}, wasUp: map[netip.Prefix]bool{}, entries: map[fabric.Slot]*entry{},
+		lanes: map[netip.Prefix]*lane{}, wasUp: map[netip.Prefix]bool{}, entries: map[compile.Slot]*entry{},
 	}
-	f.Spare(fabric.PriorityPolicy, drain) // no ingress can be using an alias after that
+	e.Spare(compile.PriorityPolicy, drain) // no ingress can be using an alias after that
 	for _, a := range book.Aliases {
 		l := service.newLane(a)
-		l.used, service.lanes[a.Prefix] = f.Now, l
+		l.used, service.lanes[a.Prefix] = e.Now, l
 		for _, router := range a.Routers {
 			l.touched[router] = true
 		}
@@ -99,7 +100,7 @@ func (s *Service) Tick(now time.Time) {
 	if s.now = now; s.early && now.Sub(s.started) >= settle {
 		s.early, s.stale = false, true
 	}
-	if s.stale || s.view != s.fabric.View() || !now.Before(s.reviewAt) {
+	if s.stale || s.view != s.in.View() || !now.Before(s.reviewAt) {
 		s.review()
 	}
 	s.save()
@@ -147,7 +148,7 @@ func (s *Service) propose(from situation, policies []Policy) (p plan, current, e
 }
 
 func (s *Service) situation() situation {
-	return situation{Settings: s.settings, net: s.fabric.Net, book: s.plan.book, held: s.held()}
+	return situation{Settings: s.settings, net: s.in.Inventory, book: s.plan.book, held: s.held()}
 }
 
 // held counts the rules that policies have on each router.
@@ -170,7 +171,7 @@ func (s *Service) held() map[netip.Addr]int {
 
 // review makes a new plan if it might differ.
 func (s *Service) review() {
-	s.view, s.reviewAt = s.fabric.View(), s.now.Add(reviewEvery)
+	s.view, s.reviewAt = s.in.View(), s.now.Add(reviewEvery)
 	if s.stale || s.plan.cramped || !s.plan.basis.holds() {
 		s.replan()
 	}
@@ -229,6 +230,7 @@ func (s *Service) restore(addr netip.Addr) (netip.Addr, bool) {
 }
 
 // passError sends an ICMP error on to its host.
-func (s *Service) passError(at netip.Addr, m of.PacketIn) {
-	s.fabric.Send(at, 0, of.PacketOut{InPort: m.InPort(), Actions: []of.Action{of.Output(of.PortNormal)}, Data: restoreError(m.Data, s.restore)})
+func (s *Service) passError(p install.Packet) {
+	p.Data = restoreError(p.Data, s.restore)
+	s.in.Release(p, netip.Addr{})
 }

@@ -5,7 +5,7 @@ import (
 	"net/netip"
 	"slices"
 
-	"o2o/controller/internal/fabric"
+	"o2o/controller/internal/inventory"
 	"o2o/controller/internal/mesh"
 	"o2o/olsr/info"
 	of "o2o/ovs/openflow"
@@ -14,7 +14,7 @@ import (
 // A survey is what a plan has read of the mesh, apart from the room in the tables. Most new views
 // differ only in costs, or in links that no policy names, and so need no new plan.
 type survey struct {
-	net        fabric.Net
+	net        *inventory.Inventory
 	view       *mesh.View // to be asked only about its nodes
 	routers    []standing // by node
 	links      map[mesh.Step]link
@@ -43,7 +43,7 @@ type announcement struct {
 	address bool
 }
 
-func newSurvey(net fabric.Net) *survey {
+func newSurvey(net *inventory.Inventory) *survey {
 	s, routes := &survey{net: net, view: net.View(), routers: standings(net), links: map[mesh.Step]link{}}, map[netip.Prefix]bool{}
 	note := func(a announcement) {
 		if routes[a.prefix] = true; !isDefault(a.prefix) {
@@ -63,7 +63,7 @@ func newSurvey(net fabric.Net) *survey {
 	return s
 }
 
-func standings(net fabric.Net) []standing {
+func standings(net *inventory.Inventory) []standing {
 	v := net.View()
 	routers := make([]standing, v.Len())
 	for n := range mesh.Node(v.Len()) {
@@ -77,10 +77,10 @@ func standings(net fabric.Net) []standing {
 	return routers
 }
 
-func readLink(net fabric.Net, step mesh.Step) link {
+func readLink(net *inventory.Inventory, step mesh.Step) link {
 	v := net.View()
 	return link{
-		exists: slices.ContainsFunc(v.Into(step.To), func(l mesh.Link) bool { return l.From == step.From }),
+		exists: v.ETX(step.From, step.To) > 0,
 		dead:   v.Dead(step.From, step.To), via: cmp.Or(v.Interface(step.From, step.To), v.ID(step.To)), neighbour: net.Neighbour(step.From, step.To),
 	}
 }

@@ -1,0 +1,263 @@
+package gateway
+
+import (
+	"cmp"
+	"math"
+	"net/netip"
+	"slices"
+
+	"o2o/controller/api"
+	"o2o/controller/internal/health"
+	"o2o/controller/internal/mesh"
+	"o2o/controller/internal/path"
+	"o2o/ovs/openflow"
+)
+
+// A choice is the search for one new connection's gateway.
+type choice struct {
+	*Gateways
+	packet
+	view   *mesh.View
+	start  mesh.Node
+	olsr   mesh.Outcome
+	client *client
+	// failed says that OLSR's gateway is of no use, and wait that a better result may be a moment away.
+	failed, wait bool
+}
+
+// newChoice reports false if the packet is not this controller's to divert.
+func (g *Gateways) newChoice(p packet) (*choice, bool) {
+	v := g.engine.View()
+	c := &choice{Gateways: g, packet: p, view: v, start: v.Node(p.At), client: cmp.Or(g.clients[g.clientKey(p.key)], &client{})}
+	// Traffic that has got to a gateway is not sent back on the air.
+	if len(v.Gateways()) < 2 || v.Stale || v.IsGateway(c.start) || !plausible(v, p.key.Src, c.start) ||
+		g.engine.Health.Rival() && !g.engine.Router(v.Home(p.key.Src)).IsValid() {
+		return c, false
+	}
+	c.olsr, _ = usual(v, c.start)
+	return c, true
+}
+
+// choose returns the binding of a new connection, and whether it is worth waiting for another.
+func (g *Gateways) choose(p packet) (b binding, wait bool) {
+	c, may := g.newChoice(p)
+	b = binding{fresh: true, placed: g.weighted(), cramped: true}
+	if !may {
+		return b, false
+	}
+	v, end := c.view, c.olsr.OnlyEnd()
+	if c.failed = !g.carries(c.olsr); c.olsr.Dead && end != mesh.None && g.works(v.ID(end)) && !v.Suspect(end) {
+		repair, _ := c.try(end)
+		c.failed = repair.Stranded
+	}
+	b.cramped = c.failed
+	own, active := v.Node(c.client.gateway), len(c.client.exits) > 0
+	stays := v.IsGateway(own) && (c.client.placed && (active || g.weighted() && g.cfg.NAT) || c.failed && active)
+	if u := g.engine.Health.Uplink(v.ID(end)); c.failed && !c.olsr.Dead && !(stays && c.client.placed) && p.asks && u.Trials == 0 && u.MayTry() && g.mayTry(p) {
+		return b, false // it finds out whether OLSR's uplink is back
+	}
+	if stays && !c.failed && slices.Contains(c.olsr.Ends, own) || !stays && !c.failed && active {
+		b.placed = c.client.placed
+		return b, false
+	}
+	candidates := c.candidates()
+	if stays {
+		candidates = slices.Insert(candidates, 0, own)
+	}
+	for i, n := range candidates {
+		if n == end && !c.failed {
+			break
+		}
+		why := c.refuse(n, stays && i == 0)
+		if g.uplink(v.ID(n)).refused(g.engine.Now, why); why == "" {
+			return binding{gateway: v.ID(n), held: true, chosen: true, fresh: true, placed: b.placed || !c.failed}, c.wait
+		}
+	}
+	return b, c.wait
+}
+
+// candidates returns the gateways that there is a reason to try, the best first.
+func (c *choice) candidates() []mesh.Node {
+	v, end := c.view, c.olsr.OnlyEnd()
+	balanced := c.weighted() && (end == mesh.None || c.weight(end) > 0)
+	strain, distance := map[mesh.Node]float64{}, map[mesh.Node]float64{}
+	var nodes []mesh.Node
+	for _, n := range v.Gateways() {
+		load := float64(c.clientLoad[v.ID(n)] - min(1, c.client.exits[v.ID(n)]) + 1)
+		switch share := c.betterShare(end, n); {
+		case balanced && c.weight(n) > 0:
+			strain[n] = load / c.weight(n)
+		case c.failed:
+			strain[n] = math.Inf(1)
+		case share > 0 && !balanced:
+			strain[n] = -share
+		default:
+			continue
+		}
+		if nodes = append(nodes, n); n != end {
+			distance[n] = v.To(n).Distance(c.start)
+		}
+	}
+	slices.SortStableFunc(nodes, func(a, b mesh.Node) int {
+		return cmp.Or(cmp.Compare(strain[a], strain[b]), cmp.Compare(distance[a], distance[b]))
+	})
+	return nodes
+}
+
+// weighted reports whether the operator has given a capacity to a gateway that is there.
+func (g *Gateways) weighted() bool {
+	v := g.engine.View()
+	return len(g.cfg.Weights)+len(g.cfg.Rates) > 0 &&
+		slices.ContainsFunc(v.Gateways(), func(n mesh.Node) bool { return listed(g.cfg.Weights, v, n)+listed(g.cfg.Rates, v, n) > 0 })
+}
+
+func listed(capacities map[netip.Addr]float64, v *mesh.View, n mesh.Node) float64 {
+	for _, addr := range v.Addrs(n) {
+		if capacity, ok := capacities[addr]; ok {
+			return capacity
+		}
+	}
+	return 0
+}
+
+func (g *Gateways) weight(n mesh.Node) float64 {
+	if len(g.cfg.Rates) > 0 {
+		return listed(g.cfg.Rates, g.engine.View(), n)
+	}
+	return cmp.Or(listed(g.cfg.Weights, g.engine.View(), n), g.cfg.DefaultWeight)
+}
+
+func (c *choice) try(gateway mesh.Node) (path.Choice, health.Verdict) {
+	return c.engine.Try(c.want(c.view, c.key.Src, c.key.Dst, []netip.Addr{c.At}, c.InPort(), c.view.ID(gateway)))
+}
+
+// refuse says why the connection cannot leave by a gateway, or returns "" if it can. The client may be using it already.
+func (c *choice) refuse(n mesh.Node, using bool) string {
+	e, v := c.engine, c.view
+	uplink := e.Health.Uplink(v.ID(n))
+	proven, reviewed := uplink.State() == api.UplinkUp || using && uplink.State() != api.UplinkDown, c.mayTry(c.packet)
+	switch {
+	case !c.accepted(v, n, c.key.Src, c.start) || c.overrules(v, n):
+		return "a router's owner has chosen another"
+	case v.Suspect(n) && !c.failed:
+		return "a neighbour has just lost it"
+	case uplink.Filters() && !using && !c.failed:
+		return "its uplink has lost a connection that another gateway carried; it may filter"
+	case !proven && (!uplink.MayTry() || (!c.asks || !reviewed) && (!c.failed || !c.works(v.ID(n)))):
+		return "no connection has been answered through it lately"
+	case !reviewed && !using && !c.failed:
+		return "its answers to a client could not be checked"
+	case !c.failed && v.To(n).Distance(c.start) > c.olsr.Cost+e.MaxDetour+1e-6: // sums of the same costs can differ in the last bit
+		return "it is farther than max_detour allows"
+	case !c.failed && c.repliesPassGateway(n):
+		return "its replies would cross another NAT gateway"
+	}
+	way, verdict := c.try(n)
+	if why := c.judge(n, way, using); why != "" {
+		return why
+	}
+	// A client's connections, and those that have no other way, need not wait for more than their own trial.
+	switch patient := !using && !c.failed; {
+	case verdict >= health.Failed, verdict == health.Unprovable && patient:
+		return "probes do not get through to it"
+	case verdict == health.Pending && patient, !proven && uplink.Trials > 0 && !c.failed:
+		c.wait = true
+		return "the way to it is being tried"
+	}
+	return ""
+}
+
+// judge is the part of refuse that looks at the way.
+func (c *choice) judge(n mesh.Node, way path.Choice, using bool) string {
+	e, v := c.engine, c.view
+	switch {
+	case way.Stranded:
+		return "no way is sure to lead to it"
+	case slices.ContainsFunc(way.Hops, func(h [2]netip.Addr) bool { return e.Room(h[0]) < 2 }):
+		return "a router on the way has no room for rules"
+	case !c.accepted(v, n, c.key.Src, way.Way.Routers()...):
+		return "a router's owner has chosen another"
+	case c.failed:
+		return ""
+	case e.Planner().ETX(way.Way) > c.olsr.Cost+e.MaxDetour+1e-6:
+		return "it is farther than max_detour allows"
+	}
+	share := c.narrowest(c.olsr.Steps) / float64(c.clientLoad[v.ID(c.olsr.OnlyEnd())]+1)
+	if rate := listed(c.cfg.Rates, v, n); !using && c.narrowest(way.Way.Steps) > 0 &&
+		c.narrowest(way.Way.Steps) < min(cmp.Or(share, rate), cmp.Or(rate, share)) {
+		return "a link on the way to it is too slow"
+	}
+	return ""
+}
+
+// narrowest returns the least capacity that is known of some links, or 0.
+func (c *choice) narrowest(steps []mesh.Step) (least float64) {
+	load := c.engine.Monitor.Load()
+	for _, s := range steps {
+		if capacity := load.Capacity(s); capacity > 0 {
+			least = min(cmp.Or(least, capacity), capacity)
+		}
+	}
+	return least
+}
+
+// accepted reports whether the owners of the source's router and of some others accept a gateway.
+func (g *Gateways) accepted(v *mesh.View, gateway mesh.Node, src netip.Addr, routers ...mesh.Node) bool {
+	for _, n := range append(routers, v.Home(src)) {
+		r := g.engine.Connected(g.engine.Router(n))
+		if r == nil || n == gateway || r.Exit.Choice == openflow.ChoiceAny {
+			continue
+		}
+		ok := slices.ContainsFunc(r.Exit.Gateways, func(addr netip.Addr) bool { return v.Node(addr) == gateway })
+		if r.Exit.Choice != openflow.ChoiceListed {
+			ok = v.Trace(v.ToInternet(), n, nil).OnlyEnd() == gateway
+		}
+		if !ok {
+			return false
+		}
+	}
+	return true
+}
+
+// overrules reports whether a gateway is one that the first router passes over, although the model has it nearest.
+// Its owner must have a reason.
+func (c *choice) overrules(v *mesh.View, gateway mesh.Node) bool {
+	model := v.Map.ToInternet()
+	return v.Default(c.start) != mesh.None && !slices.Contains(model.Next(c.start), v.Default(c.start)) &&
+		!slices.Contains(c.olsr.Ends, gateway) && slices.Contains(v.Trace(model, c.start, nil).Ends, gateway)
+}
+
+// repliesPassGateway reports whether OLSR may take a gateway's replies through another NAT gateway whose kernel would
+// track them. If the flow later had to leave there, it would keep its private address, and be lost for as long as it went on sending.
+func (c *choice) repliesPassGateway(gateway mesh.Node) bool {
+	v, home := c.view, c.view.Home(c.key.Src)
+	if home == mesh.None {
+		home = c.start
+	}
+	return c.cfg.NAT && slices.ContainsFunc(v.Trace(v.To(home), gateway, nil).Visits, func(n mesh.Node) bool {
+		return n != gateway && n != home && v.IsGateway(n) && c.engine.Extras(c.engine.Router(n))&openflow.ExtraExit == 0
+	})
+}
+
+// rebalance moves a flow that needs no NAT if that evens the load, or back to OLSR's gateway once that works again.
+// Each move lowers the greater of two strains, so the moves come to an end.
+func (f *flow) rebalance(v *mesh.View) {
+	p := packet{header: header{key: f.Flow, asks: true}}
+	p.At, p.Match = f.starts[0], openflow.Match{openflow.FieldInPort.Is(uint64(f.port))}
+	c, may := f.newChoice(p)
+	exit := v.Node(f.exit)
+	if !may || exit == mesh.None || !f.carries(c.olsr) {
+		return
+	}
+	moves := f.chosen && !f.client.placed || len(f.client.exits) > 1 && f.client.placed && f.client.gateway != f.exit && f.works(f.client.gateway)
+	if f.weighted() && f.weight(exit) > 0 {
+		own := float64(f.clientLoad[f.exit]) / f.weight(exit)
+		moves = moves || slices.ContainsFunc(c.candidates(), func(n mesh.Node) bool {
+			return float64(f.clientLoad[v.ID(n)]+1)/f.weight(n) < own && (n == c.olsr.OnlyEnd() || c.refuse(n, false) == "")
+		})
+	}
+	if moves {
+		f.engine.Counters.Moves++
+		f.Ended()
+	}
+}

@@ -1,0 +1,237 @@
+package gateway
+
+import (
+	"cmp"
+	"maps"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/sirupsen/logrus"
+
+	"o2o/controller/api"
+	"o2o/controller/internal/intent"
+	"o2o/controller/internal/mesh"
+	"o2o/controller/internal/monitor"
+	"o2o/controller/internal/path"
+)
+
+const (
+	// retryEvery is how often a flow whose gateway does not work looks for another.
+	retryEvery = 2 * time.Second
+	// patience is how long a diverted connection waits for an uplink that is down, or for a gateway
+	// that is missing from the map and whose answers cannot be seen.
+	patience = 30 * time.Second
+	// maxSplitRate is that of a pair whose packets could not all wait for new rules, in bit/s.
+	maxSplitRate = 1e6
+)
+
+func (f *flow) bind(gateway netip.Addr, held, chosen bool) {
+	if f.gateway.IsValid() && gateway != f.gateway && !f.fresh {
+		f.engine.Counters.Moves++
+		f.log.WithFields(logrus.Fields{"source": f.Src, "destination": f.Dst, "from": f.gateway, "to": gateway}).Debug("flow changes gateway")
+	}
+	f.pair.bound.add(gateway, 1)
+	f.pair.bound.add(f.gateway, -1)
+	f.gateway, f.held, f.chosen, f.bound, f.missing = gateway, held, chosen, f.engine.Now, time.Time{}
+	f.pair.last, f.pair.diverted = gateway, chosen
+}
+
+func (f *flow) wake(plan path.Plan) {
+	f.toActive(f)
+	f.intent, f.since, f.stranded = f.engine.Add(f, plan), f.engine.Now, false
+}
+
+// Ended puts the flow to sleep. Its next packet, if any, asks again.
+func (f *flow) Ended() {
+	f.endTrial()
+	f.plan = f.intent.Plan()
+	f.intent.Close()
+	f.count(f, netip.Addr{})
+	f.toAsleep(f)
+	f.intent, f.since, f.fresh = nil, f.engine.Now, false
+	if f.pair.reviewReplies(); !f.cfg.NAT {
+		f.forget(f)
+	}
+}
+
+// abandon leaves a new flow to OLSR.
+func (f *flow) abandon() {
+	f.engine.Counters.Abandoned++
+	f.endTrial()
+	f.bind(netip.Addr{}, false, false)
+	f.locate()
+	f.client.gateway = f.exit
+}
+
+// locate works out where the flow leaves the mesh, and returns the gateway that its path should lead to, if any.
+func (f *flow) locate() (end netip.Addr) {
+	v := f.engine.View()
+	start := v.Node(f.starts[0])
+	olsr, known := usual(v, start)
+	exit := v.ID(olsr.OnlyEnd())
+	if f.held && exit != f.gateway && v.Node(f.gateway) != mesh.None && !f.accepted(v, v.Node(f.gateway), f.Src, start) {
+		f.bind(netip.Addr{}, false, false)
+	}
+	_, onPath := f.intent.Plan().Next(f.starts[0])
+	switch steers := public(f.Dst) && (onPath && f.intent.Plan().Reason != path.NoReason || start == mesh.None || f.plausible(v, start)); {
+	case !steers:
+		f.count(f, exit)
+		return end
+	case known && f.cfg.NAT && !f.held:
+		f.bind(exit, true, false)
+		fallthrough
+	case f.held:
+		end = f.gateway
+	case (olsr.Arrives() || olsr.Dead) && cmp.Or(f.gateway, exit) == exit:
+		end = exit
+	}
+	f.count(f, cmp.Or(f.gateway, exit))
+	return end
+}
+
+func (f *flow) Want(v *mesh.View) intent.Want {
+	w := f.want(v, f.Src, f.Dst, f.starts, f.port, f.locate())
+	w.Traffic, w.Stream.Gateway = f.Outbound(), f.exit
+	w.Guess, w.Pinned = f.cfg.NAT && !f.held, f.held && len(v.Gateways()) > 1
+	return w
+}
+
+func (g *Gateways) want(v *mesh.View, src, dst netip.Addr, starts []netip.Addr, port uint32, end netip.Addr) intent.Want {
+	return intent.Want{
+		Stream: monitor.Way{Kind: api.Outbound, Src: src, Dst: dst}, Origin: v.ID(v.Home(src)), Starts: starts, Port: port,
+		End: end, Internet: true, Everywhere: true, Idle: g.cfg.Idle, Keep: true, Adoptable: true,
+	}
+}
+
+func (f *flow) Settled(r intent.Result) {
+	if f.fresh && f.chosen && (r.Err != nil && r.Installing || r.Stranded) {
+		f.abandon()
+	}
+	if r.Reason != path.NoReason {
+		if f.catchErrors(r.Hops); !f.held && f.cfg.NAT && r.Way != nil && r.Err == nil {
+			f.bind(f.exit, true, false)
+		}
+	}
+	if r.Installing {
+		return
+	}
+	if f.fresh, f.stranded = false, r.Stranded; r.Stranded {
+		f.sweep = slices.Insert(f.sweep, 0, f)
+	}
+	f.pair.reviewReplies()
+}
+
+// works reports whether nothing shows that a gateway has lost its uplink.
+func (g *Gateways) works(gateway netip.Addr) bool {
+	return g.engine.Health.Uplink(gateway).State() != api.UplinkDown
+}
+
+// carries reports whether nothing shows that OLSR's way fails.
+func (g *Gateways) carries(olsr mesh.Outcome) bool {
+	return !olsr.Dead && (len(olsr.Ends) == 0 || slices.ContainsFunc(olsr.Ends, func(n mesh.Node) bool { return g.works(g.engine.View().ID(n)) }))
+}
+
+// review looks for what no change of the mesh announces. It never gives a live TCP connection behind NAT another
+// gateway of its choice: that would break one which may yet recover. Other flows are put to sleep, so
+// that their next packets choose again, each connection by itself.
+func (f *flow) review() {
+	if f.intent == nil || f.trial != nil || f.starts == nil || !f.exit.IsValid() || !public(f.Dst) {
+		return
+	}
+	e, v := f.engine, f.engine.View()
+	uplink, replies := e.Health.Uplink(f.exit), f.pair.replies
+	if replies != nil && len(f.pair.exits) == 1 {
+		uplink.Answered(replies.Gauge().Began)
+	}
+	down, tied := !f.works(f.exit), f.cfg.NAT && f.TCP()
+	switch {
+	case f.gone(v), tied && f.chosen && down && e.Now.Sub(uplink.Since) > patience:
+		f.bind(netip.Addr{}, false, false)
+		f.intent.Review()
+	case tied || len(v.Gateways()) < 2 && !f.chosen || e.Now.Before(f.stays):
+	case down, f.stranded, f.stalled() && !uplink.Alive() && f.pair.answered():
+		f.Ended()
+	case !f.cfg.NAT:
+		f.rebalance(v)
+	case f.Proto == 0 && f.intent.Plan().Reason == path.Bound && f.intent.Gauge().Rate() < maxSplitRate && f.intent.Gauge().Read.Sub(f.since) > time.Second:
+		f.Ended() // its new connections have no reason to stay on the gateway that OLSR has left
+	}
+}
+
+// gone reports whether there is proof that a gateway which the map no longer shows has stopped carrying the flow.
+func (f *flow) gone(v *mesh.View) bool {
+	e, n := f.engine, v.Node(f.gateway)
+	if !f.held || v.IsGateway(n) && !v.Stale {
+		f.missing = time.Time{}
+		return false
+	}
+	f.missing = cmp.Or(f.missing, e.Now)
+	switch r := e.Connected(cmp.Or(e.Router(n), f.gateway)); {
+	case r != nil && r.Exit.NextHop.IsValid(), f.stranded: // it sends its own traffic into the mesh
+		return true
+	case f.pair.answered():
+		return f.stalled()
+	}
+	return !v.Stale && (!f.chosen || e.Now.Sub(f.missing) > patience)
+}
+
+// stalled reports whether the flow has sent packets since its last reply, and has had time for another.
+func (f *flow) stalled() bool {
+	if f.pair.replies == nil {
+		return false
+	}
+	out, back := f.intent.Gauge(), f.pair.replies.Gauge()
+	return out.Began.After(back.Ended) && back.Read.Sub(out.Began) > 2*time.Second
+}
+
+func (p *pair) answered() bool { return p.replies != nil && !p.replies.Gauge().Ended.IsZero() }
+
+// reviewReplies has the pair's replies measured and steered while it has a flow whose gateway is known. Packets for
+// a router's own address bypass all rules.
+func (p *pair) reviewReplies() {
+	e, v := p.engine, p.engine.View()
+	home := v.Announcer(p.key.Src)
+	_, size := e.Table(e.Router(home))
+	switch active := len(p.exits) > 0; {
+	case p.replies != nil && !active:
+		p.replies.Close()
+		p.replies = nil
+	case p.replies != nil:
+		if !slices.Equal(p.starts, p.gateways()) {
+			p.replies.Review()
+		}
+	case active && (p.last.IsValid() || !p.cfg.NAT) && home != mesh.None && v.Node(p.key.Src) == mesh.None && (p.diverted || e.Room(e.Router(home)) >= size/2):
+		p.replies = e.Add(replies{p}, path.Plan{})
+		p.replies.Review()
+	}
+}
+
+func (p *pair) gateways() []netip.Addr {
+	return slices.SortedFunc(maps.Keys(p.exits), netip.Addr.Compare)
+}
+
+// replies is the feature of a pair's replies.
+type replies struct{ *pair }
+
+func (r replies) Want(v *mesh.View) intent.Want {
+	r.starts = r.gateways()
+	w := intent.Want{
+		Traffic: r.key.Replies(), Stream: monitor.Way{Kind: api.Inbound, Src: r.key.Dst, Dst: r.key.Src}, Starts: r.starts,
+		End: v.ID(v.Announcer(r.key.Src)), Replies: r.cfg.NAT, Everywhere: true, Lasting: true,
+	}
+	if home := v.Node(w.End); len(r.starts) > 0 {
+		olsr, _ := usual(v, home)
+		w.Stream.Gateway, w.Diverted = r.starts[0], slices.ContainsFunc(r.starts, func(g netip.Addr) bool { return !slices.Contains(olsr.Ends, v.Node(g)) })
+	}
+	return w
+}
+
+func (replies) Settled(intent.Result) {}
+func (replies) Ended()                {}
+
+// CountsReplies reports whether the packets from an Internet address to one of the mesh are measured and steered here.
+func (g *Gateways) CountsReplies(src, dst netip.Addr) bool {
+	p := g.pairs[pairOf(dst, src)]
+	return p != nil && p.replies != nil
+}

@@ -1,0 +1,266 @@
+package gateway
+
+import (
+	"net/netip"
+	"slices"
+	"time"
+
+	"o2o/controller/api"
+	"o2o/controller/internal/compile"
+	"o2o/controller/internal/install"
+	"o2o/controller/internal/mesh"
+	"o2o/internal/ipv4"
+)
+
+// A new connection is on trial until its first answer. Until then it has nothing that a move could break.
+// Every diverted one is, since an uplink may filter. On OLSR's own gateway one is only while that shows no other sign of life.
+
+const (
+	// A first packet that expects an answer is sent again every resendEvery, so that a lossy uplink is not taken for a dead one.
+	resendEvery = 400 * time.Millisecond
+	// A connection leaves an uplink that is not known to work after unprovenWait, which is before TCP's first retry.
+	// It leaves OLSR's own after ownWait, and a diverted one that is alive, but may have a long queue, after aliveWait.
+	unprovenWait, ownWait, aliveWait = 800 * time.Millisecond, 1300 * time.Millisecond, 1800 * time.Millisecond
+	// trialLasts bounds a trial that has OLSR's way to return to.
+	trialLasts = 5 * time.Second
+	// maxTried bounds the gateways that one connection tries, and maxWatched the connections on trial on OLSR's gateway.
+	maxTried, maxWatched = 3, 16
+)
+
+type trial struct {
+	*flow
+	first    packet
+	rules    *install.Program
+	uplink   netip.Addr // the gateway that it is trying
+	tried    []tried
+	began    time.Time // on this gateway
+	resent   time.Time
+	checking bool // whether an answer is still on its way from the router
+	shared   bool // it holds the client's rule for refusals
+}
+
+type tried struct {
+	gateway netip.Addr
+	olsrs   bool
+}
+
+type sharedRule struct {
+	*install.Program
+	users int
+}
+
+// mayTry reports whether the answer to a packet could be seen, and whether its router has room for the rules that it takes.
+// Packets for a router's own address bypass all rules, but the next packet of a TCP connection shows its answer too.
+func (g *Gateways) mayTry(p packet) bool {
+	c := g.clients[g.clientKey(p.key)]
+	seen := g.engine.View().Node(p.key.Src) == mesh.None && (c == nil || !c.unheard)
+	return (seen || p.key.TCP() && p.opens) && g.engine.Room(p.At) >= 3
+}
+
+// mayWatch reports whether a connection on OLSR's gateway should be on trial.
+func (g *Gateways) mayWatch(p packet, b binding, exit netip.Addr) bool {
+	if !p.asks || b.chosen || !exit.IsValid() || !public(p.key.Dst) {
+		return false
+	}
+	u := g.engine.Health.Uplink(exit)
+	_, may := g.newChoice(p)
+	return may && !u.JustAnswered() && u.Trials < maxWatched && g.mayTry(p)
+}
+
+// watch puts the flow on trial if it should be.
+func (f *flow) watch(p packet, b binding) {
+	e := f.engine
+	if f.locate(); !(b.chosen && b.fresh && f.mayTry(p) || f.mayWatch(p, b, f.exit)) {
+		return
+	}
+	t := &trial{flow: f, first: p, rules: e.NewProgram(nil)}
+	rules := []compile.Rule{f.Answers(p.At)}
+	if f.TCP() && p.opens && !f.client.heard {
+		rules = append(rules, f.Sequel(p.At))
+	}
+	f.trial, f.trials = t, append(f.trials, t)
+	t.rules.OnPacket, t.rules.Hurried = t.take, true
+	t.rules.OnLost = func(compile.Rule, bool) { f.endTrial() }
+	t.try()
+	t.rules.Apply([][]compile.Rule{rules}, func(err error) {
+		if err != nil && f.trial == t {
+			f.endTrial()
+		}
+	})
+}
+
+// try starts the clock on the flow's gateway.
+func (t *trial) try() {
+	e := t.engine
+	if t.uplink.IsValid() {
+		e.Health.Uplink(t.uplink).Trials--
+	}
+	t.uplink, t.began, t.resent = t.exit, e.Now, e.Now
+	if t.uplink.IsValid() {
+		e.Health.Uplink(t.uplink).Trials++
+	}
+	if key := [2]netip.Addr{t.first.At, t.Src}; t.chosen && !t.shared {
+		t.shared = true
+		get(t.refusals, key, func() *sharedRule { return &sharedRule{Program: e.Put(compile.Refusals(key[0], key[1]), nil)} }).users++
+	}
+}
+
+func (f *flow) endTrial() {
+	t := f.trial
+	if t == nil {
+		return
+	}
+	if f.trial = nil; t.uplink.IsValid() {
+		f.engine.Health.Uplink(t.uplink).Trials--
+	}
+	t.rules.Close()
+	if key := [2]netip.Addr{t.first.At, f.Src}; t.shared {
+		if f.refusals[key].users--; f.refusals[key].users == 0 {
+			f.refusals[key].Close()
+			delete(f.refusals, key)
+		}
+	}
+}
+
+// take handles an answer, or the client's next packet.
+func (t *trial) take(raw install.Packet) {
+	h, _ := parse(raw.Data)
+	switch outbound := h.key == t.Flow; {
+	case outbound && !h.opens:
+		t.client.unheard = !t.client.heard
+		t.answered(!h.resets)
+		fallthrough
+	case outbound:
+		t.intent.Release(raw)
+	case h.resets && t.chosen && t.moveOn(true): // a filter may speak in the server's name
+	default:
+		t.client.heard, t.client.unheard = true, false
+		t.answered(!h.resets)
+		t.engine.Release(raw, netip.Addr{})
+	}
+}
+
+// Refusal reports whether a packet is an ICMP error that would end a diverted connection on trial. That then goes another way.
+func (g *Gateways) Refusal(p install.Packet) bool {
+	const fragmentationNeeded = 4
+	if len(g.refusals) == 0 {
+		return false
+	}
+	h, _ := parse(p.Data)
+	f := g.flows[h.key]
+	if !h.isError || f == nil || f.trial == nil || !f.chosen {
+		return false
+	}
+	ip, _ := ipv4.ParseFrame(p.Data)
+	return ip.Payload()[0] == ipv4.ICMPUnreachable && ip.Payload()[1] != fragmentationNeeded && f.trial.moveOn(true)
+}
+
+// answered ends the trial. The gateways that were tried before are to blame only if the server has accepted the connection.
+func (t *trial) answered(accepted bool) {
+	h := t.engine.Health
+	if t.exit.IsValid() {
+		h.Uplink(t.exit).Answered(t.engine.Now)
+	}
+	for _, before := range t.tried {
+		if accepted && before.gateway != t.exit {
+			h.Uplink(before.gateway).Outdone(before.olsrs)
+			t.client.gateway, t.client.placed = t.exit, t.client.placed && (!t.chosen || t.weighted())
+		}
+	}
+	t.endTrial()
+	h.Proved()
+}
+
+// reviewTrials does what is due. Stood is the time since it last did.
+func (g *Gateways) reviewTrials(stood time.Duration) {
+	now := g.engine.Now
+	for _, t := range slices.Clone(g.trials) {
+		if stood > resendEvery { // the controller has stood still, and the answer may be waiting
+			t.began, t.resent = t.began.Add(min(stood-resendEvery, now.Sub(t.began))), now
+		}
+		switch {
+		case t.trial != t || t.checking || t.fresh:
+		case t.overdue():
+			t.checking = true
+			g.engine.Sync(t.first.At, func(err error) {
+				if t.checking = false; t.trial == t && (err != nil || !t.moveOn(false)) {
+					t.giveUp(err == nil)
+				}
+			})
+		case now.Sub(t.began) > trialLasts && !t.chosen:
+			t.endTrial()
+		case t.first.asks && now.Sub(t.resent) >= resendEvery && now.Sub(t.began) < aliveWait:
+			t.resent = now
+			t.intent.Release(t.first.Packet)
+		}
+	}
+	g.trials = slices.DeleteFunc(g.trials, func(t *trial) bool { return t.trial != t })
+}
+
+func (t *trial) overdue() bool {
+	u, waited := t.engine.Health.Uplink(t.uplink), t.engine.Now.Sub(t.began)
+	switch {
+	case !t.chosen && len(t.tried) > 0 && t.works(t.uplink), !t.chosen && u.Alive(), !t.first.asks && !t.chosen:
+		return false
+	case !t.chosen && u.State() != api.UplinkDown:
+		return waited >= ownWait
+	case t.first.asks && u.Alive():
+		return waited >= aliveWait
+	}
+	return waited >= unprovenWait
+}
+
+// moveOn gives an unanswered connection its next way: OLSR's, or else another gateway's. It reports false if there is none.
+func (t *trial) moveOn(refused bool) bool {
+	v := t.engine.View()
+	c, may := t.newChoice(t.first)
+	c.olsr, _ = usual(v, c.start)
+	untried := func(n mesh.Node) bool {
+		return v.ID(n) != t.uplink && !slices.ContainsFunc(t.tried, func(before tried) bool { return before.gateway == v.ID(n) })
+	}
+	var next netip.Addr
+	if c.failed = true; !t.chosen || !t.carries(c.olsr) || slices.ContainsFunc(t.tried, func(before tried) bool { return before.olsrs }) {
+		if !may || !t.first.asks || len(t.tried)+1 >= maxTried {
+			return false
+		}
+		candidates := c.candidates()
+		i := slices.IndexFunc(candidates, func(n mesh.Node) bool { return untried(n) && n != c.olsr.OnlyEnd() && c.refuse(n, false) == "" })
+		if i < 0 {
+			return false
+		}
+		next = v.ID(candidates[i])
+	}
+	if t.uplink.IsValid() {
+		t.engine.Health.Uplink(t.uplink).Unanswered()
+		t.tried = append(t.tried, tried{t.uplink, !t.chosen})
+	}
+	if t.bind(next, next.IsValid(), next.IsValid()); t.first.asks || refused {
+		t.intent.Hold(t.first.Packet)
+	}
+	t.locate()
+	if !next.IsValid() && t.client.gateway == t.uplink && len(t.client.exits) == 1 {
+		t.client.gateway = t.exit // it has no other connection there
+	}
+	t.try()
+	t.intent.Review()
+	return true
+}
+
+// giveUp handles a connection that no way has answered. It goes by OLSR if that works. If not, it stays on trial where it is.
+func (t *trial) giveUp(unanswered bool) {
+	v := t.engine.View()
+	olsr, _ := usual(v, v.Node(t.first.At))
+	if unanswered && t.chosen && !t.carries(olsr) && !t.stranded && t.works(t.uplink) {
+		t.began = t.engine.Now
+		t.first.asks = false
+		return
+	}
+	if unanswered {
+		t.engine.Health.Uplink(t.uplink).Unanswered()
+	}
+	if t.endTrial(); unanswered && t.chosen {
+		t.bind(netip.Addr{}, false, false)
+		t.stays = t.engine.Now.Add(retryEvery)
+		t.intent.Review()
+	}
+}

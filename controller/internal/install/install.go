@@ -1,0 +1,258 @@
+// Package install puts rules on the routers. An owner says what its Program should be, and the installer gets
+// there in a safe order. It also reads what a router has kept from an earlier connection.
+package install
+
+import (
+	"maps"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/sirupsen/logrus"
+
+	"o2o/controller/api"
+	"o2o/controller/internal/compile"
+	"o2o/controller/internal/inventory"
+	"o2o/controller/internal/labels"
+	"o2o/controller/internal/monitor"
+	"o2o/ovs/openflow"
+)
+
+// Installer holds all programs.
+type Installer struct {
+	*inventory.Inventory
+	Monitor *monitor.Monitor
+	// Counters are the controller's. Each part adds to its own.
+	Counters api.Counters
+	// OnKept is offered each rule of a flow to the Internet that a router has kept, and reports whether it has adopted it.
+	OnKept func(Kept) bool
+	// OnReady hears of each router that can take rules from now on.
+	OnReady []func(router netip.Addr)
+
+	log       logrus.FieldLogger
+	ticked    time.Time
+	serial    uint64
+	tables    map[netip.Addr]*table
+	changes   map[uint32]*change
+	lingering []lingerer
+	spared    map[uint16]time.Duration
+}
+
+// A table is what is known of one connected router's.
+type table struct {
+	slots     map[compile.Slot]*entry
+	cookies   map[uint64]*entry
+	xids      map[uint32]*entry
+	found     []openflow.FlowStats // the parts of its first listing so far
+	leftovers []leftover
+}
+
+// An entry is a rule that has been sent.
+type entry struct {
+	compile.Rule
+	slot      compile.Slot
+	program   *Program
+	serial    uint64
+	cookie    uint64
+	step      int  // in the last Apply that had it; a later step has a greater number
+	fresh     bool // it has replaced none
+	confirmed bool
+	leaves    time.Time // zero while it is wanted
+}
+
+// A lingerer is the rules that one change has made needless, those of later steps first.
+type lingerer struct {
+	entries []*entry
+	until   time.Time
+}
+
+// New returns an installer with no programs.
+func New(i *inventory.Inventory, m *monitor.Monitor, log logrus.FieldLogger) *Installer {
+	return &Installer{
+		Inventory: i, Monitor: m, log: log, serial: uint64(i.Now.Unix()) << 24, // apart from the rules that an earlier controller has left
+		tables: map[netip.Addr]*table{}, changes: map[uint32]*change{}, spared: map[uint16]time.Duration{},
+	}
+}
+
+func (in *Installer) next() uint64 {
+	in.serial++
+	return in.serial
+}
+
+func xidOf(serial uint64) uint32 { return uint32(serial) | labels.XIDInstall }
+
+// Connect takes a router that has completed the handshake, and asks for its rules.
+func (in *Installer) Connect(router netip.Addr, conn inventory.Conn) {
+	in.Inventory.Connect(router, conn)
+	in.tables[router] = &table{slots: map[compile.Slot]*entry{}, cookies: map[uint64]*entry{}, xids: map[uint32]*entry{}}
+	in.Send(router, labels.XIDTable, openflow.FlowStatsRequest{})
+}
+
+// A Packet is one that a router has handed over.
+type Packet struct {
+	At netip.Addr
+	openflow.PacketIn
+}
+
+// Release sends a packet to a neighbour or, for the zero Addr, as OLSR would. It does not go through the table.
+func (in *Installer) Release(p Packet, neighbour netip.Addr) {
+	in.Send(p.At, 0, openflow.PacketOut{InPort: p.InPort(), Actions: []openflow.Action{compile.Forward(neighbour)}, Data: p.Data})
+}
+
+// Handle takes a router's message.
+func (in *Installer) Handle(router netip.Addr, xid uint32, m openflow.Message) {
+	t := in.tables[router]
+	switch m := m.(type) {
+	case openflow.PacketIn:
+		if e := t.cookies[m.Cookie]; e != nil && e.program.OnPacket != nil {
+			e.program.OnPacket(Packet{router, m})
+		} else if m.Cookie&tagMask != tagSample { // its rule has just gone
+			in.Release(Packet{router, m}, netip.Addr{})
+		}
+	case openflow.FlowRemoved:
+		t.found = slices.DeleteFunc(t.found, func(s openflow.FlowStats) bool { return s.Cookie == m.Cookie })
+		if e := t.cookies[m.Cookie]; e != nil {
+			in.forget(e)
+			e.tell(m.Reason == openflow.RemovedIdle)
+		}
+	case openflow.Error:
+		in.refused(router, xid, m.Fault)
+	case openflow.Multipart:
+		if m.Reply && m.Topic == openflow.TopicFlow && xid == labels.XIDTable && in.Connected(router) == nil {
+			in.takeTable(router, m)
+		}
+	case openflow.Raw:
+		if c := in.changes[xid]; c != nil && m.Type == openflow.TypeBarrierReply {
+			c.confirm(router)
+		}
+	}
+}
+
+func (in *Installer) refused(router netip.Addr, xid uint32, fault openflow.Fault) {
+	log := in.log.WithField("router", router).WithError(fault)
+	if fault == openflow.FaultBufferEmpty {
+		in.Counters.Late++
+	} else {
+		in.Counters.Errors++
+		log.Debug("router refused a request")
+	}
+	failure := &Failure{router, "refuses a rule: " + fault.Error(), fault}
+	e, c := in.tables[router].xids[xid], in.changes[xid]
+	switch {
+	case xid == labels.XIDTable:
+		log.Warn("router does not list its rules, and is left to OLSR")
+	case c != nil && slices.Contains(c.waiting, router):
+		c.end(failure)
+	case e != nil:
+		in.delete(e) // the rule that it was to replace
+		if c := e.program.change; c != nil && c.wanted[e.slot] {
+			c.end(failure)
+		} else {
+			e.tell(false)
+		}
+	}
+}
+
+// Disconnect notes that a router's connection has ended, and with it the rules that it does not keep.
+func (in *Installer) Disconnect(router netip.Addr) {
+	in.Inventory.Disconnect(router)
+	lost := slices.SortedFunc(maps.Values(in.tables[router].slots), bySerial)
+	for _, e := range lost { // all of them, before any owner hears of it
+		in.forget(e)
+	}
+	delete(in.tables, router)
+	for _, e := range lost {
+		e.tell(false)
+	}
+	in.failChanges(func(c *change) bool { return slices.Contains(c.waiting, router) }, func(*change) error {
+		return &Failure{Router: router, what: "has disconnected"}
+	})
+}
+
+// Tick does what is due.
+func (in *Installer) Tick() {
+	// Time in which the controller itself stood still is not the routers' fault: their answers may be waiting.
+	if in.Now.Sub(in.ticked) > confirmHeld/2 {
+		for _, c := range in.changes {
+			c.deadline = c.deadline.Add(min(in.Now.Sub(in.ticked)-confirmHeld/2, in.Now.Add(confirmWithin).Sub(c.deadline)))
+		}
+	}
+	in.ticked = in.Now
+	in.deleteLeftovers()
+	for len(in.lingering) > 0 && !in.Now.Before(in.lingering[0].until) {
+		in.sweep(in.lingering[0])
+		in.lingering = in.lingering[1:]
+	}
+	in.failChanges(func(c *change) bool { return in.Now.After(c.deadline) }, func(c *change) error {
+		for _, router := range c.waiting {
+			in.Slow(router)
+		}
+		return &Failure{Router: c.waiting[0], what: "does not answer"}
+	})
+}
+
+// failChanges ends the changes that have failed, in a stable order.
+func (in *Installer) failChanges(failed func(*change) bool, why func(*change) error) {
+	var xids []uint32
+	for xid, c := range in.changes {
+		if failed(c) {
+			xids = append(xids, xid)
+		}
+	}
+	slices.Sort(xids)
+	for _, xid := range xids {
+		if c := in.changes[xid]; c != nil { // an owner may have ended it meanwhile
+			c.end(why(c))
+		}
+	}
+}
+
+// sweep deletes rules step by step, from the start of their path. OLSR may still take packets
+// onto that path, and what is left of it must lead to its end.
+func (in *Installer) sweep(l lingerer) {
+	l.entries = slices.DeleteFunc(l.entries, func(e *entry) bool { return e.program.entries[e.slot] != e || !e.leaves.Equal(l.until) })
+	var waiting []netip.Addr
+	for _, e := range l.entries {
+		if e.step != l.entries[0].step {
+			in.await(in.newChange(in.NewProgram(nil), func(error) { in.sweep(l) }), waiting, confirmWithin)
+			return
+		}
+		if in.delete(e); !slices.Contains(waiting, e.At) {
+			waiting = append(waiting, e.At)
+		}
+	}
+}
+
+func (in *Installer) remember(e *entry) {
+	t := in.tables[e.At]
+	t.slots[e.slot], t.cookies[e.cookie], t.xids[xidOf(e.serial)], e.program.entries[e.slot] = e, e, e, e
+	in.count(e, 1)
+}
+
+func (in *Installer) forget(e *entry) {
+	t := in.tables[e.At]
+	delete(t.slots, e.slot)
+	delete(t.cookies, e.cookie)
+	delete(t.xids, xidOf(e.serial))
+	delete(e.program.entries, e.slot)
+	in.count(e, -1)
+}
+
+func (in *Installer) count(e *entry, n int) {
+	if e.Claim == compile.Evictable {
+		in.Occupy(e.At, 0, n)
+	} else if e.Claim != compile.Reserved {
+		in.Occupy(e.At, n, 0)
+	}
+}
+
+func (in *Installer) delete(e *entry) {
+	in.forget(e)
+	in.Send(e.At, 0, openflow.FlowMod{Command: openflow.FlowDeleteStrict, Priority: e.Priority, Match: e.Match})
+}
+
+func (e *entry) tell(idle bool) {
+	if e.leaves.IsZero() && e.program.OnLost != nil {
+		e.program.OnLost(e.Rule, idle)
+	}
+}
