@@ -67,6 +67,8 @@ func Explain(trace string) Verdict {
 		case tableClassify:
 			if decide(s.table, "it is not unicast data"); s.priority == priorityControl {
 				before = "control traffic, which skips the TCAM; "
+			} else if s.priority == priorityIPsec {
+				decide(s.table, "an IPsec policy may cover it")
 			}
 		case TableTCAM:
 			if before = "no controller rule matches; "; s.priority >= 0 {

@@ -42,6 +42,7 @@ type SRAM struct {
 	entries []entry        // by view, then by prefix
 	sources []netip.Prefix // transit from these goes to the kernel
 	own     []netip.Addr   // and so does a packet of our own that has come back
+	ipsec   []olsr.Selector
 
 	// Hops has every next hop: true for one that the route to its own address uses.
 	Hops map[NextHop]bool
@@ -62,7 +63,7 @@ var everywhere = netip.MustParsePrefix("0.0.0.0/0")
 // Mirror works out, for packets that arrive on the radios, what the kernel's
 // rules and routes would do. It takes time linear in the number of routes.
 func Mirror(v olsr.View, radios []Radio) *SRAM {
-	s := &SRAM{sources: slices.Clone(martians), Hops: map[NextHop]bool{}}
+	s := &SRAM{sources: slices.Clone(martians), ipsec: v.IPsec, Hops: map[NextHop]bool{}}
 	for _, l := range v.Links {
 		for _, a := range l.Addrs {
 			s.own = append(s.own, a.Addr())

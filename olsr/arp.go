@@ -99,7 +99,8 @@ func dialARP(l Link) (*arp.Client, error) {
 	}
 	if raw, err := conn.SyscallConn(); err == nil {
 		// ARP has no DSCP; this is the same request to the queues, and as optional.
-		const controlPriority = 7
+		// Wi-Fi takes a class only from 256 to 263, and qdiscs read the low bits.
+		const controlPriority = 256 + 7
 		_ = raw.Control(func(fd uintptr) { _ = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_PRIORITY, controlPriority) })
 	}
 	client, err := arp.New(ifi, conn)
@@ -121,7 +122,10 @@ func (r *Resolver) read(link int, s *arpSocket) {
 		}
 		answer := p.Operation == arp.OperationReply && toMAC(p.TargetHardwareAddr) == s.mac
 		r.mu.Lock()
-		changed := r.neighbours.heard(Hop{link, p.SenderIP}, toMAC(p.SenderHardwareAddr), answer, time.Now())
+		hop, mac := Hop{link, p.SenderIP}, toMAC(p.SenderHardwareAddr)
+		// Nobody asks in another's name, but a proxy replies in it.
+		doubted := p.Operation == arp.OperationReply && r.neighbours[hop].doubts(mac, time.Now())
+		changed := !doubted && r.neighbours.heard(hop, mac, answer, time.Now())
 		r.mu.Unlock()
 		r.reschedule()
 		if changed {

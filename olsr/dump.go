@@ -23,11 +23,14 @@ func dump() (View, error) {
 		return View{}, err
 	}
 	v := View{Links: links, Neighbours: map[Hop]Resolved{}}
-	if v.Rules, err = dumpAll(unix.RTM_GETRULE, unix.RTM_NEWRULE, parseRule); err != nil {
+	if v.Rules, err = dumpAll(unix.RTM_GETRULE, unix.RTM_NEWRULE, v.parseRule); err != nil {
 		return View{}, fmt.Errorf("list rules: %w", err)
 	}
 	if v.Routes, err = dumpAll(unix.RTM_GETROUTE, unix.RTM_NEWROUTE, parseRoute); err != nil {
 		return View{}, fmt.Errorf("list routes: %w", err)
+	}
+	if v.IPsec, err = dumpIPsec(); err != nil {
+		return View{}, err
 	}
 	err = dumpEach(unix.RTM_GETNEIGH, unix.RTM_NEWNEIGH, func(b []byte) {
 		if hop, entry, ok := parseNeighbour(b); ok && entry.MAC != (MAC{}) {

@@ -90,7 +90,7 @@ func (ns neighbours) want(uses map[Hop]Use, kernel map[Hop]Resolved, now time.Ti
 			ns[hop] = n
 		}
 		if k := kernel[hop]; k != n.kernel {
-			if k.Static || k.MAC != (MAC{}) && k.MAC != n.MAC {
+			if k.Static || k.MAC != (MAC{}) && k.MAC != n.MAC && (n.answered.IsZero() || !n.doubts(k.MAC, now)) {
 				n.MAC, n.State, n.misses, n.due = k.MAC, Up, 0, now.Add(probeEvery[use])
 			} else if n.kernel.Static {
 				n.due = now
@@ -111,6 +111,18 @@ func (ns neighbours) recheck(link int, now time.Time) {
 			n.due = now
 		}
 	}
+}
+
+// doubts reports whether mac must not replace one that may still answer, and then checks that one
+// at once. If it has gone, the misses lead to a broadcast, whose first answer counts.
+func (n *neighbour) doubts(mac MAC, now time.Time) bool {
+	if n == nil || mac == n.MAC || n.State != Up || n.misses >= broadcastEvery {
+		return false
+	}
+	if n.misses == 0 {
+		n.due = now
+	}
+	return true
 }
 
 // heard takes an ARP packet from hop. Only an answer to us shows that the link

@@ -90,6 +90,22 @@ func TestANewMACIsFound(t *testing.T) {
 	}
 }
 
+func TestAMACThatAnswersIsKept(t *testing.T) {
+	proxy := MAC{2, 9}
+	if w := newWire(Idle, Resolved{MAC: oldMAC}); !w.neighbours[hop].doubts(proxy, w.now) {
+		t.Error("a reply replaces the kernel's MAC before that has been tried")
+	}
+	for mac, within := range map[MAC]time.Duration{oldMAC: time.Minute, newMAC: 200 * time.Millisecond} {
+		w := newWire(Idle, Resolved{})
+		w.until(time.Minute, Up, oldMAC)
+		w.mac = mac
+		w.want(map[Hop]Use{hop: Idle}, map[Hop]Resolved{hop: {MAC: proxy}}, w.now)
+		if got := w.list()[0].MAC; got != oldMAC || w.until(time.Minute, Up, mac) > within {
+			t.Errorf("the kernel has the proxy's MAC and %s answers: first %s, then %+v", mac, got, w.list())
+		}
+	}
+}
+
 func TestProbesCostLittleAirtime(t *testing.T) {
 	for name, c := range map[string]struct {
 		use                Use

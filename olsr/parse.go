@@ -144,13 +144,26 @@ func parseRule(b []byte) (Rule, bool) {
 				r.MinBits = int(min(n, 32)) + 1
 			}
 		case unix.FRA_L3MDEV: // matches only on a member of a VRF; see Link.Forwards
-			r.Action = Nop
+			if r.Action = Nop; r.Invert {
+				r.Action, r.Opaque = Reject, true // whatever it does, only the kernel can tell
+			}
 		case unix.FRA_PROTOCOL, unix.FRA_FLOW, unix.FRA_PAD:
 		default:
 			r.Opaque = true
 		}
 	}
 	return r, true
+}
+
+// parseRule makes a rule opaque if the kernel has attached it to an interface
+// that it does not name: by an alternative name, which may since have gone.
+func (v View) parseRule(b []byte) (Rule, bool) {
+	r, ok := parseRule(b)
+	h, _ := parseFIBHeader(b)
+	if _, named := v.Link(r.In); r.In != "" && !named && h.flags&unix.FIB_RULE_IIF_DETACHED == 0 {
+		r.In, r.Opaque = "", true
+	}
+	return r, ok
 }
 
 // parseNeighbour returns a zero MAC for an entry that the kernel would not use.

@@ -17,6 +17,7 @@ type View struct {
 	Links      []Link
 	Rules      []Rule  // in the order that the kernel tries them
 	Routes     []Route // in the order of CompareRoutes
+	IPsec      []Selector
 	Neighbours map[Hop]Resolved
 }
 

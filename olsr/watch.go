@@ -85,6 +85,7 @@ func (w *Watcher) follow(ctx context.Context) error {
 	defer cancel()
 	_ = events.SetReceiveBufferSize(eventBuffer, true) // the default size works too, with more dumps
 	context.AfterFunc(ctx, events.Close)
+	watchIPsec(ctx, cancel)
 
 	v, err := dump()
 	if err != nil {

@@ -74,7 +74,8 @@ func (s *Server) Serve(ctx context.Context, status func() Status) {
 			defer func() { <-clients }()
 			defer conn.Close()
 			_ = conn.SetDeadline(time.Now().Add(exchangeWithin))
-			_ = json.NewEncoder(conn).Encode(status()) // the client sees a cut-off reply
+			now := time.Now()
+			_ = json.NewEncoder(conn).Encode(status().onClock(now.Round(0), now)) // the client sees a cut-off reply
 		}()
 	}
 }
