@@ -30,17 +30,10 @@ var halves = []netip.Prefix{netip.MustParsePrefix("0.0.0.0/1"), netip.MustParseP
 
 // FindExit follows Internet traffic from every interface through the ip rules.
 func FindExit(v olsr.View, radios []Radio) (e Exit) {
-	defaults := olsr.View{Links: v.Links, Rules: v.Rules}
-	for _, r := range v.Routes {
-		if isDefault(r.Dst) {
-			defaults.Routes = append(defaults.Routes, r)
-		}
-	}
-	for _, r := range defaults.Routes {
-		if r.Kind == olsr.Plain && !onRadio(r, radios) && !leadsToNeighbour(v, r) {
-			e.Uplinks = append(e.Uplinks, r)
-		}
-	}
+	defaults := onlyDefaults(v)
+	e.Uplinks = slices.DeleteFunc(slices.Clone(defaults.Routes), func(r olsr.Route) bool {
+		return r.Kind != olsr.Plain || onRadio(r, radios) || leadsToNeighbour(v, r)
+	})
 	hops, relayed := map[NextHop]bool{}, true
 	for _, l := range v.Links {
 		isRadio := slices.ContainsFunc(radios, func(r Radio) bool { return r.Link.Index == l.Index })
@@ -71,6 +64,16 @@ func FindExit(v olsr.View, radios []Radio) (e Exit) {
 		e.Chosen = "default routes that differ by ip rule or by destination"
 	}
 	return e
+}
+
+func onlyDefaults(v olsr.View) olsr.View {
+	defaults := olsr.View{Rules: v.Rules}
+	for _, r := range v.Routes {
+		if isDefault(r.Dst) {
+			defaults.Routes = append(defaults.Routes, r)
+		}
+	}
+	return defaults
 }
 
 func onRadio(route olsr.Route, radios []Radio) bool {
