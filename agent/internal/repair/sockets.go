@@ -135,7 +135,7 @@ func (r *Repairer) keepSockets() {
 
 func (r *Repairer) openARP(index int) error {
 	s, err := openSocket(unix.AF_PACKET, 0, func(fd int) error {
-		const controlPriority = 7 // ARP has no DSCP; this is the same request to the queues, and as optional
+		const controlPriority = 256 + 7 // ARP has no DSCP; this asks the same of qdiscs and of Wi-Fi, and is as optional
 		_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_PRIORITY, controlPriority)
 		return bindPackets(fd, index, unix.ETH_P_ARP)
 	})
