@@ -18,7 +18,7 @@ SCENARIOS := demo partition gateway-balancing gateway-fault controller-fault mon
 NPM_PACKAGE   := $(if $(shell command -v npm),,npm)
 LAB_PACKAGES  := openvswitch-switch openvswitch-testcontroller iproute2 nftables ethtool \
                  iputils-ping iperf3 procps util-linux
-TEST_PACKAGES := python3-os-ken babeld iputils-tracepath traceroute tcpdump \
+TEST_PACKAGES := python3-os-ken babeld batmand iputils-tracepath traceroute tcpdump \
                  qemu-user-static busybox shellcheck patch \
                  $(if $(shell command -v chromium),,chromium) fonts-dejavu-core $(NPM_PACKAGE)
 VM_PACKAGES   := qemu-system-x86 iw cpio kmod
@@ -94,14 +94,14 @@ cross: ## Check that all code compiles for 32-bit, big-endian MIPS
 fuzz: ## Run each fuzz target for FUZZTIME (10s)
 	scripts/fuzz $(FUZZTIME)
 
-demo: lab-deps programs ## Run a mesh, then freeze, kill and restore its controller
+demo: lab-deps programs ## Run a mesh; freeze, kill and restore its controller; then cut a link
 	$(AS_ROOT) bin/o2o-lab run demo
 
 bench: lab-deps programs ## Run the benchmarks and the timed scenarios (over an hour); DATA=FOLDER has the real meshes
 	@[ -n '$(DATA)' ] || echo "No DATA=FOLDER: leipzig and ninux are not run, and setups takes a seeded mesh. See docs/scale.md."
 	status=0; \
 	$(AS_ROOT) bin/o2o-lab bench --data '$(DATA)' --out build/hybrid-share || status=1; \
-	for scenario in $(SCENARIOS) 'chaos --faults 500' 'never-worse --meshes 100'; do $(AS_ROOT) bin/o2o-lab run $$scenario || status=1; done; \
+	for scenario in $(SCENARIOS) 'link-failure$(if $(DATA), --data $(DATA))' 'chaos --faults 500' 'never-worse --meshes 100'; do $(AS_ROOT) bin/o2o-lab run $$scenario || status=1; done; \
 	$(GO_TEST) -run '^$$' -bench . -benchmem ./... && exit $$status
 
 screenshot: deps ## Renew docs/page.png from a lab with traffic

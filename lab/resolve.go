@@ -64,12 +64,15 @@ func (r *resolver) settings() {
 	r.Datapath = cmp.Or(r.Datapath, "netdev")
 	r.Hello = cmp.Or(r.Hello, 200*time.Millisecond)
 	r.Validity = cmp.Or(r.Validity, max(10*time.Second, 10*r.Hello))
-	r.require(slices.Contains([]Routing{Speaker, Olsrd, Babeld, Static, NoRouting}, r.Routing),
-		"routing", "%q must be speaker, olsrd, babeld, static or none", r.Routing)
+	r.require(slices.Contains([]Routing{Speaker, Olsrd, Babeld, Batmand, Static, NoRouting}, r.Routing),
+		"routing", "%q must be speaker, olsrd, babeld, batmand, static or none", r.Routing)
 	r.require(r.Datapath == "netdev" || r.Datapath == "system", "datapath", "%q must be netdev or system", r.Datapath)
 	r.require(r.Hello >= 100*time.Millisecond && r.Hello <= time.Minute, "hello", "%s must be from 100ms to 1m", r.Hello)
 	r.require(r.Validity >= 2*r.Hello && r.Validity <= 10*time.Minute,
 		"validity", "%s must be from twice hello (%s) to 10m", r.Validity, r.Hello)
+	r.require(r.TC == 0 || r.TC >= 100*time.Millisecond && r.TC <= r.Validity, "tc", "%s must be from 100ms to validity (%s)", r.TC, r.Validity)
+	r.require(r.Routing != Batmand || !slices.ContainsFunc(r.Nodes, func(n NodeSpec) bool { return n.Uplink != nil }),
+		"routing", "batmand reaches gateways by tunnels, which a lab does not set up; remove the uplinks")
 	r.require(len(r.Nodes) > 0 && len(r.Nodes) <= maxNodes, "nodes", "there are %d; a lab takes 1 to %d", len(r.Nodes), maxNodes)
 	r.require(len(r.Links) <= maxLinks, "links", "there are %d; a lab takes %d", len(r.Links), maxLinks)
 	r.require(len(r.Channels) <= maxChannels, "channels", "there are %d; a lab takes %d", len(r.Channels), maxChannels)

@@ -38,6 +38,16 @@ func (n *Node) prepareRouting() error {
 	case Babeld:
 		argv = []string{"babeld", "-c", n.file("routing.conf"), "-I", "", "-S", n.file("babel.state")}
 		config = n.babeldConfig()
+	case Batmand:
+		if err := need("batmand"); err != nil {
+			return err
+		}
+		// Each needs a /run of its own for its socket. A debug level keeps it in the foreground.
+		argv = []string{"unshare", "--mount", "sh", "-c", `mount -t tmpfs tmpfs /run && exec batmand "$@"`, "batmand", "-d", "3", "-o", fmt.Sprint(t.Hello.Milliseconds())}
+		for _, p := range n.announced() {
+			argv = append(argv, "-a", p.String())
+		}
+		argv = append(argv, n.routedInterfaces()...)
 	}
 	n.Routing = n.newProcess(string(t.Routing), argv...)
 	if config != "" {
@@ -49,7 +59,7 @@ func (n *Node) prepareRouting() error {
 }
 
 // tcInterval and tcValidity keep the proportions of olsrd's default timers.
-func (t Topology) tcInterval() time.Duration { return t.Hello * 5 / 2 }
+func (t Topology) tcInterval() time.Duration { return cmp.Or(t.TC, t.Hello*5/2) }
 func (t Topology) tcValidity() time.Duration { return min(3*t.Validity, time.Hour) }
 
 func (n *Node) olsrdConfig() string {
@@ -190,7 +200,11 @@ func (n *Node) hasRoutes() error {
 	if n.lab.topology.Routing == NoRouting {
 		return nil
 	}
-	routes, err := n.Netlink.RouteList(nil, netlink.FAMILY_V4)
+	table := unix.RT_TABLE_MAIN
+	if n.lab.topology.Routing == Batmand {
+		table = unix.RT_TABLE_UNSPEC // it keeps tables of its own
+	}
+	routes, err := n.Netlink.RouteListFiltered(netlink.FAMILY_V4, &netlink.Route{Table: table}, netlink.RT_FILTER_TABLE)
 	if err != nil {
 		return fmt.Errorf("list routes: %w", err)
 	}

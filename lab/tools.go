@@ -23,7 +23,7 @@ func remedy(program string) string {
 		return install + "iproute2"
 	case "nft":
 		return install + "nftables"
-	case "ethtool", "babeld":
+	case "ethtool", "babeld", "batmand":
 		return install + program
 	case "ovsdb-tool", "ovsdb-server", "ovs-vswitchd":
 		return install + "openvswitch-switch"

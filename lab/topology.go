@@ -19,6 +19,8 @@ type Topology struct {
 	Hello time.Duration `yaml:"hello"`
 	// Validity is how long OLSR believes in a silent link. The default is 10 s, or ten hellos if that is longer.
 	Validity time.Duration `yaml:"validity"`
+	// TC is the interval of OLSR's topology messages. The default is 2.5 hellos, as in olsrd.
+	TC time.Duration `yaml:"tc"`
 	// Datapath is "netdev" (the default) or "system".
 	Datapath string `yaml:"datapath"`
 	// OutOfBand lets OpenFlow and ARP take none of a radio's Airtime.
@@ -41,7 +43,8 @@ const (
 	Speaker   Routing = "speaker" // olsr/speaker; the default
 	Olsrd     Routing = "olsrd"
 	Babeld    Routing = "babeld"
-	Static    Routing = "static" // fewest hops, in olsrd's form, written once: the quickest start
+	Batmand   Routing = "batmand" // hello is its originator interval; it announces no gateways
+	Static    Routing = "static"  // fewest hops, in olsrd's form, written once: the quickest start
 	NoRouting Routing = "none"
 )
 

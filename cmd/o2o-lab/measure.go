@@ -7,6 +7,7 @@ import (
 	"math"
 	"os"
 	"slices"
+	"strings"
 
 	"github.com/urfave/cli/v2"
 
@@ -23,12 +24,14 @@ func measureCommands() []*cli.Command {
 			Description: "Scenarios:\n" + scenario.List(), Category: category, Before: arguments(1, 1), Action: run,
 			Flags: append([]cli.Flag{
 				&cli.BoolFlag{Name: "json", Usage: "print the report as JSON, and progress to standard error"},
-				&cli.StringFlag{Name: "svg", Usage: "write a plot of goodput over time to `FILE`; for the gateway, controller and congestion scenarios"},
+				&cli.StringFlag{Name: "svg", Usage: "write a plot of goodput over time to `FILE`; for the link, gateway, controller and congestion scenarios"},
 				olsrdFlag(),
 				&cli.Uint64Flag{Name: "seed", Value: scenario.ChaosSeed, Usage: "`NUMBER` from which chaos, never-worse and hybrid-share draw their meshes and what happens in them"},
 				&cli.IntFlag{Name: "faults", Value: scenario.ChaosFaults, Usage: "`NUMBER` of faults that chaos plays"},
 				&cli.IntFlag{Name: "meshes", Value: scenario.NeverWorseMeshes, Usage: "`NUMBER` of meshes that never-worse plays, each from the next seed"},
 				&cli.StringFlag{Name: "replay", Usage: "never-worse: play the topology `FILE` that a failure has printed"},
+				&cli.StringSliceFlag{Name: "rows", Usage: "link-failure: play only this `LIST` of " + strings.Join(scenario.LinkFailureRows(), ", ") + " and leipzig"},
+				&cli.StringFlag{Name: "data", Usage: "link-failure: `FOLDER` with leipzig.json"},
 				&cli.BoolFlag{Name: "untrack", Usage: "chaos: keep mesh transit out of the gateways' connection tracking"},
 			}, shareFlags()...),
 		},
@@ -82,6 +85,9 @@ func chooseScenario(c *cli.Context) (scenario.Scenario, error) {
 	drawn := name == "never-worse" || c.IsSet("meshes")
 	if err == nil && planned {
 		s, err = s.Planned(sharePlan(c))
+	}
+	if err == nil && (c.IsSet("rows") || c.IsSet("data")) {
+		s, err = s.Rows(c.StringSlice("rows"), c.String("data"))
 	}
 	if err == nil && drawn {
 		s, err = s.Drawn(c.Uint64("seed"), c.Int("meshes"))

@@ -13,8 +13,8 @@ import (
 const demoMap = `Starting a mesh. A ping runs from pc to the Internet every 10 ms throughout.
 
          pc --- [a] --- [b] --- (c) --- [d] --- Internet       [hybrid router]
-                         |                                     (OLSR only)
-                       (ctl) with %s
+                  \     /   \                                  (OLSR only)
+                  (spare)   (ctl) with %s
 `
 
 func demoTopology() lab.Topology {
@@ -26,10 +26,11 @@ func demoTopology() lab.Topology {
 			{Name: "c", Kind: lab.Legacy},
 			{Name: "d", Uplink: &lab.Uplink{NAT: true}},
 			{Name: "ctl", Kind: lab.Legacy, Radios: []lab.Radio{{Address: netip.MustParsePrefix("10.0.0.100/16")}}},
+			{Name: "spare", Kind: lab.Legacy},
 			{Name: "pc", Kind: lab.Host, Router: "a"},
 			{Name: "internet", Kind: lab.Internet},
 		},
-		Links: append(lab.Chain("a", "b", "c", "d"), lab.Link{A: "b", B: "ctl"}),
+		Links: append(lab.Chain("b", "spare", "a", "b", "c", "d"), lab.Link{A: "b", B: "ctl"}),
 	}
 }
 
@@ -92,6 +93,33 @@ func demo(t *trial, program string, kept int, launch func(*lab.Node) (*lab.Proce
 	t.atLeast("sent", float64(result.Sent), 1000, "pings")
 	t.atMost("lost", float64(result.Lost), 0, "pings")
 	t.atMost("duplicated", float64(result.Duplicates), 0, "pings")
+	if err != nil {
+		return err
+	}
+	return silentCut(t, l, controller)
+}
+
+// silentCut is the last act: the routers at both ends of a dead link repair it by themselves.
+func silentCut(t *trial, l *lab.Lab, controller *lab.Process) error {
+	a, b := l.Node("a"), l.Node("b")
+	t.say("The controller is killed for good. Then the link from a to b dies in silence; OLSR would take 10 s to notice.")
+	if err := controller.Kill(); err != nil {
+		return err
+	}
+	ping, err := l.Node("pc").StartPing(l.Node("internet").Addr(), 10*time.Millisecond)
+	if err != nil {
+		return err
+	}
+	err = ping.WaitReplies(150, patience)
+	if err == nil {
+		err = lab.Until(patience, "the agents to see the pings", func() error { return errors.Join(watching(a, b.Addr()), watching(b, a.Addr())) })
+	}
+	if err == nil {
+		err = errors.Join(l.Cut("a", "b"), ping.WaitReplies(300, patience))
+	}
+	result := ping.Stop()
+	t.say("    pings go round by spare: %s", result)
+	t.atMost("link cut: longest gap", result.LongestGap.Seconds(), 3, "s") // loose, as the others; link-failure holds the target
 	return err
 }
 

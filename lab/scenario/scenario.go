@@ -18,8 +18,9 @@ import (
 // scenarios is the table that a new scenario joins.
 func scenarios() []Scenario {
 	return []Scenario{
-		{"demo", "the controller is frozen, killed and brought back under traffic", ownDemo},
+		{"demo", "the controller is frozen, killed and brought back under traffic; then a link dies", ownDemo},
 		{"demo-stock", "the same with ovs-testcontroller, which knows nothing of o2o", stockDemo},
+		{linkFailureName, "a link dies in silence, under o2o, OLSR alone, babeld and batmand", linkFailure(defaultPace(), LinkFailureRows())},
 		{"gateway-balancing", "TCP flows share two uplinks", gatewayBalancing},
 		{"gateway-fault", "a gateway's radio goes off under traffic", gatewayFault},
 		{"controller-fault", "TCP flows behind NAT outlast the controller", controllerFault},
