@@ -173,7 +173,13 @@ func (r *Repairer) Hops() []olsr.Hop {
 func (r *Repairer) Follow(plan *o2o.Snapshot, router Router) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	m, now := r.machine, time.Now()
+	r.follow(plan, router, time.Now())
+	signal(r.poke)
+	signal(r.think)
+}
+
+func (r *Repairer) follow(plan *o2o.Snapshot, router Router, now time.Time) {
+	m := r.machine
 	r.radios, r.addrs = router.Radios, router.Addrs
 	m.follow(*plan, router.Neighbours, r.paths.worthWatching, now)
 	if r.from != r.paths || r.sram != plan.SRAM {
@@ -189,8 +195,6 @@ func (r *Repairer) Follow(plan *o2o.Snapshot, router Router) {
 			plan.Repair.Watched = append(plan.Repair.Watched, l.nextHop())
 		}
 	}
-	signal(r.poke)
-	signal(r.think)
 }
 
 func (r *Repairer) alternate(dst netip.Prefix, hop o2o.NextHop) o2o.Alternate {
