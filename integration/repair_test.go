@@ -266,6 +266,7 @@ func TestALostCarrierIsRepairedOverAnotherRadio(t *testing.T) {
 	topology.Links[2].Channel = "two"
 	l := labtest.Start(t, topology)
 	a := l.Node("a")
+	keepFromDaemon(t, a)
 	s := streamToServer(t, l, "pc", 1)
 	waitRepair(t, a, "to have alternates", func(r status.Repair) bool { return r.Destinations > 0 && r.WithAlternate == r.Destinations })
 	labtest.Must(t, a.SetCarrier(0, false))

@@ -49,6 +49,7 @@ func benchmarks() []benchmark {
 		{"recovery", "forwarding after faults of the switch, the radio and netlink", recovery},
 		{"routes", "at 1,000 routes: a change's way to the switch, memory and forks", routes},
 		{"scale", "up to 19,900 routes: loading, one change, peak memory and idle CPU", scale},
+		{"listener", "link repair at 1,000 routers: memory and CPU", listener},
 		{"overflow", "more routes than the SRAM holds", overflow},
 		{"transit", "TCP through SRAM, through the kernel pass-through and with no OVS", transit},
 		{"setups", "o2o-controller's flow set-ups a second, with 250 switches on Leipzig, from --data", setups},

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -67,6 +68,8 @@ type storm struct {
 	stuck                int
 	slowest, longestLoop time.Duration
 	inSDN, steered       int // summed over the rounds
+
+	watchedCuts, repairedCuts atomic.Int32
 }
 
 // Seeded returns the scenario with another seed and number of faults. Only chaos has those.

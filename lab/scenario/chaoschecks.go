@@ -135,6 +135,7 @@ func (s *storm) judge() {
 	// Without these two, a mesh that had given up on SDN would pass.
 	t.atLeast("agents in SDN mode after a round, mean", 100*float64(s.inSDN)/rounds/float64(len(s.hybrids)), 33, "%")
 	t.atLeast("steered flows after a round, mean", float64(s.steered)/rounds, 1, "flows")
+	s.judgeRepairs()
 	if s.rounds < flatRounds {
 		return
 	}

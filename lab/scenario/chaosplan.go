@@ -138,6 +138,7 @@ func onLink(kind string, l lab.Link, loss lab.Loss) blow {
 	}
 	if loss == 100 {
 		b.place, b.cuts = l.A+"-"+l.B, l
+		b = underLoad(b)
 	}
 	return b
 }

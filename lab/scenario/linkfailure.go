@@ -50,6 +50,14 @@ type failure struct {
 
 func cutLink(l *lab.Lab) error { return l.Cut("a", "b") }
 
+// pullCable switches a legacy router's interface off. To olsrd that is the same as a lost carrier, which the speaker ignores.
+func pullCable(l *lab.Lab) error {
+	if a := l.Node("a"); a.Kind == lab.Legacy {
+		return a.SetRadio(0, false)
+	}
+	return l.Node("a").SetCarrier(0, false)
+}
+
 const (
 	fade      = 1500 * time.Millisecond
 	fadeEvery = 5 * time.Second
@@ -90,7 +98,7 @@ func failures() []failure {
 		{key: "alternate", title: "one hybrid router, an alternate", ring: "abcde", hybrid: "a", far: "c", strike: cutLink, judge: gapWithin(800 * time.Millisecond)},
 		{
 			key: "carrier", title: "the same, carrier lost", ring: "abcde", hybrid: "a", far: "c", twoRadios: true,
-			strike: func(l *lab.Lab) error { return l.Node("a").SetCarrier(0, false) }, judge: gapWithin(200 * time.Millisecond),
+			strike: pullCable, judge: gapWithin(200 * time.Millisecond),
 		},
 		{key: "u-turn", title: "hybrid ring, no alternate", ring: "abcdef", hybrid: "abcdef", far: "b", strike: cutLink, judge: gapWithin(1500 * time.Millisecond)},
 		{

@@ -219,7 +219,7 @@ func (m *machine) stepRepair(l *link, now time.Time) {
 		r.end(status.Rerouted, now)
 	}
 	silence := min(now.Sub(r.silentSince), now.Sub(l.answered))
-	if lasting := silence >= max(newGatewayAfter, 2*l.fade); lasting && !r.lasting {
+	if lasting := !l.radio.Link.Carrier || silence >= max(newGatewayAfter, 2*l.fade); lasting && !r.lasting {
 		r.lasting, m.news = true, true
 	}
 	// The kernel stops sending to a neighbour that fails its own ARP check, and then the switch has nothing to divert.
@@ -244,7 +244,11 @@ func (m *machine) shouldTell(l *link, adjacent *adjacency, now time.Time) bool {
 	}
 	far := m.topology.routers[adjacent.main]
 	switch {
-	case m.topology.signed, !l.reroutes, now.Sub(l.heard) < wait, now.Sub(l.repair.silentSince) < wait:
+	case m.topology.signed:
+		return false
+	case !l.radio.Link.Carrier: // olsrd would drop all the radio's links at once, but the internal port hides that from it
+		return slices.ContainsFunc(m.sorted(), func(other *link) bool { return !other.isLost() })
+	case !l.reroutes, now.Sub(l.heard) < wait, now.Sub(l.repair.silentSince) < wait:
 		return false
 	case adjacent.heard.After(l.lost): // it still reaches us, so its next HELLO would bring the link back, and the mesh would flap
 		return now.Sub(adjacent.heard) > max(wait, 3*adjacent.interval)

@@ -245,7 +245,8 @@ func TestWhenTheDaemonIsNotTold(t *testing.T) {
 		harm func(*bench)
 		told bool
 	}{
-		"no other path":          {newTestMesh(3, [2]int{0, 1}, [2]int{0, 2}), 1, func(b *bench) { b.loss, b.plan.Radios[0].Link.Carrier = 1, false }, false},
+		"no other path":          {newTestMesh(3, [2]int{0, 1}, [2]int{0, 2}), 1, func(b *bench) { b.loss = 1; b.machine.stationGone(1, macOf(1), b.now) }, false},
+		"no radio has a carrier": {ring(5), 2, func(b *bench) { b.loss, b.plan.Radios[0].Link.Carrier = 1, false }, false},
 		"it signs its packets":   {ring(5), 2, func(b *bench) { b.loss, b.machine.topology.signed = 1, true }, false},
 		"its HELLOs still come":  {ring(5), 2, func(b *bench) { b.deaf, b.replies = true, true }, false},
 		"the same, with no data": {ring(5), 2, func(b *bench) { b.deaf = true }, false},
@@ -257,6 +258,16 @@ func TestWhenTheDaemonIsNotTold(t *testing.T) {
 		if b.run(15 * time.Second); !b.isLost() || b.wasTold() != c.told {
 			t.Errorf("%s: lost %v, told %v", name, b.isLost(), b.wasTold())
 		}
+	}
+}
+
+func TestALostCarrierIsToldAtOnce(t *testing.T) {
+	b := newBench(ring(6), 1)
+	dead := b.machine.links[hopTo(1)]
+	dead.radio.Link.Carrier = false // as if it were on a radio of its own
+	b.machine.lose(dead, "", b.now)
+	if b.machine.step(b.now); len(b.machine.toKernel) != 1 || !dead.repair.lasting {
+		t.Errorf("olsrd alone would have left the link by now: %+v", dead.repair)
 	}
 }
 
