@@ -131,8 +131,8 @@ func (t *tree) plan(others *traffic) (treePlan, error) {
 			}
 			return treePlan{}, cmp.Or(full, errNoWay)
 		}
-		// A repair does not wait for its proof, since the tree that it replaces does not work.
-		if t.check(p.View, trunk, e) == health.Pending && (gains || !t.hasRules) {
+		// Only a move for a gain waits for its proof. Without a tree, no receiver but the first gets anything.
+		if t.check(p.View, trunk, e) == health.Pending && gains {
 			return treePlan{}, errNotYet
 		}
 		plan := treePlan{route: newRoute(p.View, trunk), gains: gains}

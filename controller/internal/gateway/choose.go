@@ -161,7 +161,7 @@ func (c *choice) refuse(n mesh.Node, using bool) string {
 	case verdict >= health.Failed, verdict == health.Unprovable && patient:
 		return "probes do not get through to it"
 	case verdict == health.Pending && patient, !proven && uplink.Trials > 0 && !c.failed:
-		c.wait = true
+		c.wait = c.wait || uplink.Trials == 0 || proven || e.Now.Sub(uplink.Tried) < parkFor/2
 		return "the way to it is being tried"
 	}
 	return ""

@@ -70,7 +70,7 @@ func (f *flow) locate() (end netip.Addr) {
 	start := v.Node(f.starts[0])
 	olsr, known := usual(v, start)
 	exit := v.ID(olsr.OnlyEnd())
-	if f.held && exit != f.gateway && v.Node(f.gateway) != mesh.None && !f.accepted(v, v.Node(f.gateway), f.Src, start) {
+	if n := v.Node(f.gateway); f.held && exit != f.gateway && n != mesh.None && (!f.accepted(v, n, f.Src, start) || !f.cfg.NAT && v.Suspect(n)) {
 		f.bind(netip.Addr{}, false, false)
 	}
 	_, onPath := f.intent.Plan().Next(f.starts[0])
@@ -230,8 +230,10 @@ func (r replies) Want(v *mesh.View) intent.Want {
 func (replies) Settled(intent.Result) {}
 func (replies) Ended()                {}
 
-// CountsReplies reports whether the packets from an Internet address to one of the mesh are measured and steered here.
-func (g *Gateways) CountsReplies(src, dst netip.Addr) bool {
-	p := g.pairs[pairOf(dst, src)]
-	return p != nil && p.replies != nil
+// Replies returns what measures and steers the packets from an Internet address to one of the mesh, or nil.
+func (g *Gateways) Replies(src, dst netip.Addr) *intent.Intent {
+	if p := g.pairs[pairOf(dst, src)]; p != nil {
+		return p.replies
+	}
+	return nil
 }

@@ -97,7 +97,8 @@ func (t *trial) try() {
 	}
 	t.uplink, t.began, t.resent = t.exit, e.Now, e.Now
 	if t.uplink.IsValid() {
-		e.Health.Uplink(t.uplink).Trials++
+		u := e.Health.Uplink(t.uplink)
+		u.Trials, u.Tried = u.Trials+1, e.Now
 	}
 	if key := [2]netip.Addr{t.first.At, t.Src}; t.chosen && !t.shared {
 		t.shared = true

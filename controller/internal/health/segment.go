@@ -133,11 +133,24 @@ func (h *Health) check(v *mesh.View, w Way, step mesh.Step) Verdict {
 		return Failed
 	case !s.Up:
 		return Pending
-	case v.Node(s.arrival) == step.From || !slices.Contains(w.Routers(), v.Node(s.arrival)):
+	case !w.leads(step.To, v.Node(s.arrival)):
 		h.fail(s)
 		return Failed
 	}
 	return Proven
+}
+
+// leads reports whether a router is the same as another, or comes after it on the way.
+func (w Way) leads(from, to mesh.Node) bool {
+	reached := []mesh.Node{from}
+	for i := 0; i < len(reached); i++ {
+		for _, s := range w.Steps {
+			if s.From == reached[i] && !slices.Contains(reached, s.To) {
+				reached = append(reached, s.To)
+			}
+		}
+	}
+	return slices.Contains(reached, to)
 }
 
 // reach returns after how many hops a segment that begins with a router may end, and whether at a connected router.

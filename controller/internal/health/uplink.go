@@ -20,8 +20,9 @@ const (
 
 // An Uplink is what is known of one gateway's.
 type Uplink struct {
-	// Trials counts the connections that are waiting for their first answer from it.
+	// Trials counts the connections that are waiting for their first answer from it, and Tried is when the latest began.
 	Trials int
+	Tried  time.Time
 	// Since is when it went down or came back.
 	Since time.Time
 
@@ -77,6 +78,9 @@ func (u *Uplink) Outdone(olsrs bool) {
 		u.strikes++
 	default:
 		u.strikes += 2
+	}
+	if u.strikes >= 2 { // what looked like a filter was its first moments down
+		u.filtered = time.Time{}
 	}
 }
 

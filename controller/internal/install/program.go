@@ -173,6 +173,16 @@ func (p *Program) Has(router netip.Addr) bool {
 	return false
 }
 
+// Confirmed reports whether a router has confirmed the program's rules, or needed not.
+func (p *Program) Confirmed(router netip.Addr) bool {
+	for _, e := range p.entries {
+		if e.At == router && !e.confirmed && !e.Entry {
+			return false
+		}
+	}
+	return true
+}
+
 // Close removes the rules, and ends the measurement.
 func (p *Program) Close() {
 	if p.Gauge != nil {
@@ -198,8 +208,8 @@ func (c *change) advance() {
 		var waiting []netip.Addr
 		for _, r := range step {
 			e := p.put(r)
-			// A packet that is released to this router follows the rule on its connection.
-			if e.step = -len(c.steps); e.confirmed || p.Hurried && len(c.steps) == 0 {
+			// A packet that is released to this router follows the rule on its connection. No plan relies on a slow one.
+			if e.step = -len(c.steps); e.confirmed || p.Hurried && len(c.steps) == 0 || in.Connected(r.At).Slow {
 				continue
 			}
 			if c.sent = append(c.sent, e); !slices.Contains(waiting, r.At) {

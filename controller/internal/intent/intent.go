@@ -181,6 +181,7 @@ type Intent struct {
 	view           *mesh.View // of its last review
 	due            time.Time  // of its next, if that is not left to a change of the mesh
 	queued, urgent bool
+	deferred       bool // a review has found its rules being installed
 
 	askers  []netip.Addr // routers that have seen its packets, and so get a rule
 	seen    time.Time
@@ -202,7 +203,7 @@ type keptRule struct {
 // A shunned router has refused one of the intent's rules, or has not answered.
 type shunned struct {
 	router netip.Addr
-	until  time.Time
+	since  time.Time
 }
 
 // Plan returns the next hops that the traffic has.

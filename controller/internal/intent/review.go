@@ -87,14 +87,14 @@ func (t *Intent) Review() {
 	case t.closed:
 		return
 	case t.program.Busy(): // which may have packets waiting
-		t.view = e.View()
+		t.view, t.deferred = e.View(), true
 		t.ReviewIn(0)
 		return
 	case t.adopting():
 		t.view = e.View()
 		return
 	}
-	t.view, t.due = e.View(), time.Time{}
+	t.view, t.due, t.deferred = e.View(), time.Time{}, false
 	if t.want = t.feature.Want(t.view); t.want.Planned != nil {
 		defer t.want.Planned()
 	}
@@ -103,7 +103,10 @@ func (t *Intent) Review() {
 		t.feature.Ended() // no rule is left that could tell
 		return
 	}
-	t.shunned = slices.DeleteFunc(t.shunned, func(s shunned) bool { return !e.Now.Before(s.until) })
+	t.shunned = slices.DeleteFunc(t.shunned, func(s shunned) bool {
+		r := e.Connected(s.router)
+		return e.Now.Sub(s.since) >= shunFor || r != nil && r.Since.After(s.since)
+	})
 	var crowded []netip.Addr
 	var full error
 	for round := 1; ; round++ {
@@ -150,7 +153,7 @@ func (t *Intent) planner(crowded []netip.Addr, doubt bool) path.Planner {
 	}
 	for _, h := range t.plan.Hops {
 		if t.program.Has(h[0]) { // on a router that is slow
-			stick(h[0], h[1], false)
+			stick(h[0], h[1], !t.program.Confirmed(h[0]))
 		}
 	}
 	return p
@@ -333,10 +336,12 @@ func (t *Intent) apply(r Result, rules compile.Path, steps [][]compile.Rule) {
 		switch {
 		case errors.Is(err, install.ErrSuperseded):
 		case err == nil:
-			t.settle(r)
+			if t.settle(r); t.deferred {
+				t.Review()
+			}
 		case known && len(t.shunned) < fullTables:
 			// Half a path is worse than none, so the packets wait for a plan without that router.
-			t.shunned, t.dirty, r.Err = append(t.shunned, shunned{failure.Router, t.engine.Now.Add(shunFor)}), true, err
+			t.shunned, t.dirty, r.Err = append(t.shunned, shunned{failure.Router, t.engine.Now}), true, err
 			r.Installing = true
 			t.feature.Settled(r)
 			t.Review()

@@ -48,8 +48,9 @@ type Router struct {
 	extras openflow.Extras
 	ready  bool // its table has been read
 
-	slow      bool // it has let a barrier wait too long
-	behind    bool // and has not answered one since
+	// Slow says that it has let a barrier wait too long.
+	Slow      bool
+	behind    bool // it has not answered one since
 	slowSince time.Time
 
 	size, firm, evictable int // of its table, and the two kinds of rule in it
@@ -119,7 +120,7 @@ func (i *Inventory) Disconnect(addr netip.Addr) {
 	if r.ready || r.Left.IsZero() {
 		r.Left = i.Now
 	}
-	r.conn, r.ready, r.slow, r.extras, r.Exit = nil, false, false, 0, openflow.Exit{}
+	r.conn, r.ready, r.Slow, r.extras, r.Exit = nil, false, false, 0, openflow.Exit{}
 	i.setNeighbours(r, nil)
 	i.view = nil
 }
@@ -158,8 +159,8 @@ func (i *Inventory) Handle(addr netip.Addr, xid uint32, m openflow.Message) {
 func (i *Inventory) Tick() {
 	for addr, r := range i.routers {
 		i.expireVerdicts(r)
-		if r.slow && !r.behind && i.Now.Sub(r.slowSince) >= slowFor {
-			r.slow, i.view = false, nil
+		if r.Slow && !r.behind && i.Now.Sub(r.slowSince) >= slowFor {
+			r.Slow, i.view = false, nil
 		}
 		if r.conn == nil && i.Now.Sub(r.Left) > forgetAfter {
 			delete(i.routers, addr)
@@ -179,8 +180,8 @@ func (i *Inventory) Tick() {
 
 // Slow has a router count as legacy until it answers a barrier.
 func (i *Inventory) Slow(addr netip.Addr) {
-	if r := i.routers[addr]; r != nil && r.ready && !r.slow {
-		r.slow, r.behind, r.slowSince, i.view = true, true, i.Now, nil
+	if r := i.routers[addr]; r != nil && r.ready && !r.Slow {
+		r.Slow, r.behind, r.slowSince, i.view = true, true, i.Now, nil
 		i.log.WithField("router", addr).Warn("router is slow to answer; planning without it")
 	}
 }

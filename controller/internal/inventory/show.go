@@ -60,7 +60,7 @@ func (i *Inventory) describe(r *Router, n api.Node) api.Node {
 		return n
 	case !r.ready:
 		n.State = api.Away
-	case r.slow:
+	case r.Slow:
 		n.State = api.Slow
 	default:
 		n.State = api.Connected

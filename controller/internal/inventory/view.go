@@ -125,7 +125,7 @@ func (i *Inventory) View() *mesh.View {
 		}
 	}
 	for n, r := range i.byNode {
-		if r != nil && r.ready && !r.slow {
+		if r != nil && r.ready && !r.Slow {
 			v.Mark(mesh.Node(n), mesh.Steerable)
 		}
 		if r != nil && !v.Banned(mesh.Node(n)) {

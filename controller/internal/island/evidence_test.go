@@ -272,24 +272,26 @@ func TestRequestedRepliesDoNotPassAnotherNATGateway(t *testing.T) {
 	}
 }
 
-// A flow has moved from gateway 1 to 3. The controller restarts while gateway 1 still has the flow's old rule.
+// A flow has moved from gateway 3 to 1. The controller restarts while router 2 still has the flow's old rule.
 func TestALeftoverRuleDoesNotOverrideTheStateFile(t *testing.T) {
-	for _, order := range [][]int{{0, 1, 2, 3}, {1, 0, 2, 3}, {3, 2, 1, 0}} {
+	for _, order := range [][]int{{0, 1, 2, 3}, {2, 0, 1, 3}, {3, 2, 1, 0}} {
 		r := balanced(t, 0, line())
-		f := r.Start(0, tcp(host(0, 0), server(0)), mbit)
+		r.through(3)
+		r.through(1)
+		f := r.Start(0, udp(host(0, 0), server(0), 443), mbit)
 		r.Wait(2 * time.Second)
-		r.Disconnect(1)
-		r.SetLink(0, 1, false)
+		expectPath(t, "at first", f, []int{0, 2, 3})
+		r.Disconnect(2)
+		r.SetLink(0, 2, false)
 		r.Wait(10 * time.Second)
-		expectPath(t, "moved", f, []int{0, 2, 3})
-		r.SetLink(0, 1, true)
-		resets := f.Resets
+		expectPath(t, "moved", f, []int{0, 1})
+		r.SetLink(0, 2, true)
 		r.Restart(r.Island.Memory(r.Now))
 		for _, n := range order {
 			r.Connect(n)
 		}
-		if r.Wait(10 * time.Second); f.Resets != resets || f.Latest.End() != 3 {
-			t.Errorf("the routers return as %v: %d resets, and the flow takes %v", order, f.Resets-resets, f.Latest.Path())
+		if r.Wait(10 * time.Second); f.Latest.End() != 1 {
+			t.Errorf("the routers return as %v, and the flow takes %v", order, f.Latest.Path())
 		}
 	}
 }

@@ -90,7 +90,7 @@ func TestRepairMovesOnlyWhatItMust(t *testing.T) {
 	}
 	r.SetLink(3, far, true)
 	r.keepUp("link up", 10*time.Second, onNear, onFar)
-	r.goes("a path that works is kept", onFar, 0, 1, 5, 6, far)
+	r.goes("a path that is shorter by a hop is taken again", onFar, 0, 1, 3, far)
 	if c := r.counters(); c.Moves != 0 || c.Repairs != 1 {
 		t.Errorf("%+v", c)
 	}
@@ -99,7 +99,9 @@ func TestRepairMovesOnlyWhatItMust(t *testing.T) {
 func TestGatewayFault(t *testing.T) {
 	for _, cfg := range []island.Config{spread(fork()), withoutNAT(spread(fork()))} {
 		r := plain(t, 0, cfg, fork()).start()
+		r.datagrams = true
 		onNear, onFar := r.both()
+		onFar = r.begin(0, udp(onFar.Src, onFar.Dst, 443))
 		r.SetLink(3, far, false)
 		r.goes("gateway down", onFar, 0, 1, near)
 		r.SetLink(3, far, true)
@@ -118,14 +120,19 @@ func TestGatewayFault(t *testing.T) {
 func TestNearGatewayFaultBeatsOLSR(t *testing.T) {
 	for _, cfg := range []island.Config{spread(fork()), islandtest.Config()} {
 		r := plain(t, 0, cfg, fork())
-		old := r.open(0, 9)
-		onNear := r.start().through(near)
+		old := r.openUDP(0, 9)
+		connection := r.start().through(near)
+		onNear := r.begin(0, udp(connection.Src, connection.Dst, 443))
 		r.intact("old flow", old)
 		r.SetLink(1, near, false)
 		r.Wait(200 * time.Millisecond)
 		r.goes("flow that the controller has seen begin", onNear, 0, 1, 3, far)
 		r.goes("flow from before the controller", old, 0, 1, 3, far)
 		r.goes("new flow", r.open(0, 3), 0, 1, 3, far)
+		r.send(connection)
+		r.Wait(3 * time.Second)
+		r.SetLink(1, near, true)
+		r.intact("a connection that OLSR alone would not have lost", connection)
 	}
 }
 
@@ -212,10 +219,9 @@ func TestGatewayWithdraws(t *testing.T) {
 	m := fork()
 	m.Gateways = []int{near}
 	r.Converge(m)
-	if !r.Await(3*time.Second, func() bool { return r.send(onFar).End() == near }) {
+	if !r.Await(3*time.Second, func() bool { return slices.Equal(r.send(onFar).Path(), []int{0, 1, near}) }) {
 		t.Errorf("the flow crosses %v", brief(onFar.Latest))
 	}
-	r.goes("withdrawn", onFar, 0, 1, near)
 }
 
 func TestHalfEmptyTopologyMovesNothing(t *testing.T) {

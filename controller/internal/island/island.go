@@ -83,7 +83,7 @@ func New(now time.Time, cfg Config, log logrus.FieldLogger) *Island {
 	i.Quarantine, i.balancer = quarantine.New(installer), balance.New(i.Monitor, log)
 	i.apps = []App{i.Gateways, i.Quarantine, i.balancer}
 	if cfg.Inside {
-		i.Add(lanflow.New(i.Engine, cfg.NAT, i.Gateways.CountsReplies))
+		i.Add(lanflow.New(i.Engine, cfg.NAT, i.Gateways.Replies))
 	}
 	return i
 }

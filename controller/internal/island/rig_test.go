@@ -47,6 +47,8 @@ type rig struct {
 	*islandtest.Sim
 	t       testing.TB
 	servers int // used so far by openNew
+	// datagrams has openNew use UDP. Behind NAT, only such a flow is moved off a gateway that may yet come back.
+	datagrams bool
 }
 
 // plain returns a mesh in which no router has connected yet.
@@ -104,7 +106,11 @@ func (r *rig) openUDP(from, to int) *flow {
 func (r *rig) openNew(from int) *flow {
 	r.t.Helper()
 	r.servers++
-	f := r.open(from, 1000+r.servers)
+	h := https(host(from, 0), server(1000+r.servers))
+	if r.datagrams {
+		h = udp(h.Src, h.Dst, 53)
+	}
+	f := r.begin(from, h)
 	r.Wait(200 * time.Millisecond)
 	return f
 }

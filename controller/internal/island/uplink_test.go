@@ -249,6 +249,11 @@ func TestServersThatAreDownAreNotBlamedOnAnUplink(t *testing.T) {
 			r.Wait(300 * time.Millisecond)
 		}
 		r.keepUp("meanwhile", 5*time.Second, before...)
+		if g := r.gateway(near); g.State != "up" || g.Why != "" {
+			t.Errorf("%+v", g)
+		}
+		r.CloseAll()
+		r.Skip(2 * r.Config.Idle) // until the attempts no longer count as load
 		if after := r.clients(0, 8); r.warned("uplink is down") || leaving(near, after) < 2 {
 			t.Errorf("%d of 8 clients on the near gateway; log %q", leaving(near, after), r.Warnings())
 		}

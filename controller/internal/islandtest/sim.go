@@ -8,6 +8,7 @@ package islandtest
 import (
 	"io"
 	"math/rand/v2"
+	"os"
 	"slices"
 	"testing"
 	"time"
@@ -90,6 +91,11 @@ func Plain(t testing.TB, seed uint64, cfg island.Config, m meshtest.Mesh) *Sim {
 	s.Log.SetOutput(io.Discard)
 	s.Log.SetLevel(logrus.WarnLevel)
 	s.Log.AddHook(&s.warnings)
+	if *traceFlag {
+		s.Log.SetOutput(os.Stdout)
+		s.Log.SetLevel(logrus.DebugLevel)
+		s.Trace = s.print
+	}
 	s.Island = island.New(s.Now, cfg, s.Log)
 	for n := range m.Size {
 		s.Routers = append(s.Routers, newRouter(s, n))

@@ -31,8 +31,8 @@ const (
 type Flows struct {
 	engine *intent.Engine
 	nat    bool
-	// elsewhere reports whether another feature measures and steers a pair's packets.
-	elsewhere func(src, dst netip.Addr) bool
+	// elsewhere returns the intent of another feature for a pair's packets, or nil.
+	elsewhere func(src, dst netip.Addr) *intent.Intent
 
 	watches map[netip.Addr]*watch
 	flows   map[pair]*flow
@@ -50,7 +50,7 @@ type watch struct {
 }
 
 // New returns the feature, with no flow yet.
-func New(e *intent.Engine, nat bool, elsewhere func(src, dst netip.Addr) bool) *Flows {
+func New(e *intent.Engine, nat bool, elsewhere func(src, dst netip.Addr) *intent.Intent) *Flows {
 	return &Flows{engine: e, nat: nat, elsewhere: elsewhere, watches: map[netip.Addr]*watch{}, flows: map[pair]*flow{}, held: map[netip.Addr]int{}}
 }
 
@@ -108,6 +108,11 @@ func (l *Flows) take(p install.Packet, held bool) {
 		l.unwatch(p.At) // or each packet of such a flow would go on costing the router a copy
 		return
 	}
+	if other := l.elsewhere(src, dst); held && other != nil {
+		other.Hold(p)
+		other.Review()
+		return
+	}
 	f := l.flows[pair{src, dst}]
 	if f == nil {
 		f = &flow{pair: pair{src, dst}, Flows: l, first: p.At, port: p.InPort()}
@@ -121,6 +126,9 @@ func (l *Flows) take(p install.Packet, held bool) {
 		f.intent.Hold(p)
 	} else {
 		f.intent.Seen(p.At)
+	}
+	if !slices.Contains(f.routers, p.At) {
+		f.count(append(slices.Clone(f.routers), p.At))
 	}
 	f.intent.Review()
 }
@@ -138,7 +146,7 @@ type flow struct {
 func (f *flow) Want(v *mesh.View) intent.Want {
 	end, origin := v.Announcer(f.dst), v.Home(f.src)
 	w := intent.Want{Traffic: compile.LANFlow(f.src, f.dst), Idle: idle}
-	if end == mesh.None || f.elsewhere(f.src, f.dst) {
+	if end == mesh.None || f.elsewhere(f.src, f.dst) != nil {
 		w.Starts = []netip.Addr{f.first}
 		return w
 	}
