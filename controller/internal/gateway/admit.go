@@ -48,7 +48,7 @@ func (g *Gateways) unpark() {
 }
 
 func (g *Gateways) dispatch(p packet) {
-	own, whole := g.flows[p.key], g.flows[p.key.Pair()]
+	v, own, whole := g.engine.View(), g.flows[p.key], g.flows[p.key.Pair()]
 	switch {
 	case own != nil && own.intent != nil:
 		own.turnUp(p)
@@ -56,7 +56,7 @@ func (g *Gateways) dispatch(p packet) {
 		whole.turnUp(p)
 	case !public(p.key.Dst):
 		g.begin(p, p.key.Pair(), binding{})
-	case g.cfg.NAT && !(p.opens && (p.key.TCP() || own == nil)):
+	case g.cfg.NAT && (!p.opens || !p.key.TCP() && own != nil || !plausible(v, p.key.Src, v.Node(p.At))):
 		if b, continues := g.earlier(p, cmp.Or(own, g.flows[compile.Flow{Src: p.key.Src, Dst: p.key.Dst, Proto: p.key.Proto}], whole)); continues {
 			g.begin(p, g.keyFor(p, b), b)
 			return

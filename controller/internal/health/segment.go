@@ -205,7 +205,9 @@ func (h *Health) source(v *mesh.View, src netip.Addr, sender mesh.Node, needed b
 func (h *Health) probeSegments() {
 	now, sources := h.in.Now, map[netip.Addr]bool{}
 	h.inOrder = slices.DeleteFunc(h.inOrder, func(s *segment) bool {
-		if now.Sub(s.used) <= inUseFor && h.in.Connected(s.probe.At) != nil {
+		if r := h.in.Connected(s.probe.At); r == nil || r.Slow { // its probes are not sent
+			s.heard = s.sent
+		} else if now.Sub(s.used) <= inUseFor {
 			h.advance(s)
 		}
 		if sources[s.probe.Src] = sources[s.probe.Src] || now.Sub(s.used) <= 2*inUseFor; now.Sub(s.used) <= 2*max(inUseFor, s.distrust) {

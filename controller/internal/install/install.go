@@ -45,6 +45,7 @@ type table struct {
 	xids      map[uint32]*entry
 	found     []openflow.FlowStats // the parts of its first listing so far
 	leftovers []leftover
+	evictable []*entry // oldest first; some may be gone
 }
 
 // An entry is a rule that has been sent.
@@ -227,6 +228,24 @@ func (in *Installer) remember(e *entry) {
 	t := in.tables[e.At]
 	t.slots[e.slot], t.cookies[e.cookie], t.xids[xidOf(e.serial)], e.program.entries[e.slot] = e, e, e, e
 	in.count(e, 1)
+	if e.Claim == compile.Evictable {
+		if t.evictable = append(t.evictable, e); len(t.evictable) > 2*len(t.slots) {
+			t.evictable = slices.DeleteFunc(t.evictable, func(e *entry) bool { return t.slots[e.slot] != e })
+		}
+	}
+}
+
+// makeRoom deletes the oldest evictable rule of a full table. The switch would evict the one that is next to idle out, which a path may need.
+func (in *Installer) makeRoom(router netip.Addr) {
+	t := in.tables[router]
+	for used, size := in.Table(router); used+inventory.Reserved >= size && len(t.evictable) > 0; {
+		e := t.evictable[0]
+		if t.evictable = t.evictable[1:]; t.slots[e.slot] == e && e.program.change == nil {
+			in.delete(e)
+			e.tell(false)
+			return
+		}
+	}
 }
 
 func (in *Installer) forget(e *entry) {

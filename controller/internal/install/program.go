@@ -244,6 +244,8 @@ func (p *Program) put(r compile.Rule) *entry {
 	if e == nil || e.program != p || !same(e.Rule, r) {
 		if e != nil {
 			in.forget(e)
+		} else if r.Claim != compile.Reserved {
+			in.makeRoom(r.At)
 		}
 		for e = (&entry{Rule: r, slot: s, program: p, fresh: e == nil}); e.cookie == 0 || t.cookies[e.cookie] != nil; {
 			e.serial = in.next()

@@ -20,6 +20,8 @@ import (
 const (
 	// defaultTableSize is the agent's default, for a router that does not tell its own.
 	defaultTableSize = 2000
+	// Reserved is how many places of a table are kept for the rules that ask and that catch probes.
+	Reserved = 2
 	// MaxRules bounds what one router can make the controller read and hold.
 	MaxRules = 200_000
 	// forgetAfter is twice the agent's default grace. By then a router's rules are gone.
@@ -217,11 +219,10 @@ func (i *Inventory) Table(addr netip.Addr) (used, size int) {
 	return 0, 0
 }
 
-// Room returns for how many more firm rules a router has room. Two places are kept for the rules that ask and
-// that catch probes, and a tenth of the table for evictable rules, so that those evict each other and nothing else.
+// Room returns for how many more firm rules a router has room. A tenth of the table is kept for evictable rules.
 func (i *Inventory) Room(addr netip.Addr) int {
 	if r := i.routers[addr]; r != nil {
-		return r.size - 2 - max(1, r.size/10) - r.firm
+		return r.size - Reserved - max(1, r.size/10) - r.firm
 	}
 	return 0
 }

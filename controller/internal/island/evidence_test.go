@@ -276,6 +276,7 @@ func TestRequestedRepliesDoNotPassAnotherNATGateway(t *testing.T) {
 func TestALeftoverRuleDoesNotOverrideTheStateFile(t *testing.T) {
 	for _, order := range [][]int{{0, 1, 2, 3}, {2, 0, 1, 3}, {3, 2, 1, 0}} {
 		r := balanced(t, 0, line())
+		r.Skip(r.Config.Learn)
 		r.through(3)
 		r.through(1)
 		f := r.Start(0, udp(host(0, 0), server(0), 443), mbit)
