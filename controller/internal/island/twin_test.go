@@ -63,6 +63,11 @@ func (sum *tally) compare(t testing.TB, seed uint64) {
 	alone, hybrid := draw(t, seed), draw(t, seed)
 	before, after := alone.play(false), hybrid.play(true)
 	var faults []string
+	fault := func(client, i int, format string, args ...any) {
+		if faults = append(faults, fmt.Sprintf(format, args...)); len(faults) == 1 {
+			faults[0] += history(t, seed, client, i)
+		}
+	}
 	for c, now := range after {
 		was, whole, excused := before[c], true, false
 		for i, f := range now.flows {
@@ -78,8 +83,8 @@ func (sum *tally) compare(t testing.TB, seed uint64) {
 			} else if working && f.Gateway != old.Gateway {
 				sum.diverted++
 			} else if worked && !working {
-				faults = append(faults, fmt.Sprintf("%v from router %d, begun at %s, works by gateway %d with OLSR alone; with o2o: gateway %d, %d resets, last heard at %s, crosses %v, replies %v",
-					f.Header, f.From, hybrid.clock(f.Began), old.Gateway, f.Gateway, f.Resets, hybrid.clock(f.Heard), brief(f.Latest), brief(f.Reply)))
+				fault(c, i, "%v from router %d, begun at %s, works by gateway %d with OLSR alone; with o2o: gateway %d, %d resets, last heard at %s",
+					f.Header, f.From, hybrid.clock(f.Began), old.Gateway, f.Gateway, f.Resets, hybrid.clock(f.Heard))
 			}
 		}
 		// Pairs are spread by their number, whatever they carry, and on purpose over several addresses.
@@ -87,11 +92,11 @@ func (sum *tally) compare(t testing.TB, seed uint64) {
 			continue
 		}
 		if got, had := now.publics(), was.publics(); whole && len(got) > max(1, len(had)) {
-			faults = append(faults, fmt.Sprintf("%s is seen as %v, and with OLSR alone as %v", now.flows[0].Src, got, had))
+			fault(c, slices.IndexFunc(now.flows, func(f *flow) bool { return f.Public == got[1] }), "%s is seen as %v, and with OLSR alone as %v", now.flows[0].Src, got, had)
 		}
 		if f, old := now.flows[0], was.flows[0]; f.Received < 0.9*old.Received && !sharesWithAGainer(c, before, after) {
-			faults = append(faults, fmt.Sprintf("%s has downloaded %.1f MB by %v, and with OLSR alone %.1f MB by %v",
-				f.Src, f.Received/1e6, f.Reply.Path(), old.Received/1e6, old.Reply.Path()))
+			fault(c, 0, "%s has downloaded %.1f MB by %v, and with OLSR alone %.1f MB by %v",
+				f.Src, f.Received/1e6, f.Reply.Path(), old.Received/1e6, old.Reply.Path())
 		}
 	}
 	if len(faults) > 0 {

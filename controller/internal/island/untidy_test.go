@@ -30,6 +30,7 @@ type untidy struct {
 	story  string
 
 	script   map[int][]func()
+	follows  func() // if set, runs after each tick
 	began    time.Time
 	hybrid   bool
 	outcomes []outcome
@@ -320,7 +321,27 @@ func (u *untidy) play(hybrid bool) []outcome {
 		for _, do := range slices.Concat(errands, u.script[tick]) {
 			do()
 		}
-		u.Wait(u.Step)
+		if u.Wait(u.Step); u.follows != nil {
+			u.follows()
+		}
 	}
 	return u.outcomes
+}
+
+// history plays a seed again, and returns each change in the ways of a client's flow, with the warnings.
+func history(t testing.TB, seed uint64, client, i int) (text string) {
+	u, last, warnings := draw(t, seed), "", 0
+	u.follows = func() {
+		for _, w := range u.Warnings()[warnings:] {
+			text, warnings = text+fmt.Sprintf("\n%6s %s", u.clock(u.Now), w), warnings+1
+		}
+		if flows := u.outcomes[client].flows; i < len(flows) {
+			f := flows[i]
+			if now := fmt.Sprintf("out %v, back %v, open %t, %d ICMP errors", brief(f.Latest), brief(f.Reply), f.Alive(), f.Refused); now != last && len(text) < 3000 {
+				text, last = text+fmt.Sprintf("\n%6s %s", u.clock(u.Now), now), now
+			}
+		}
+	}
+	u.play(true)
+	return text
 }
