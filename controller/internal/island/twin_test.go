@@ -91,7 +91,7 @@ func (sum *tally) compare(t testing.TB, seed uint64) {
 		if excused || hybrid.byPair {
 			continue
 		}
-		if got, had := now.publics(), was.publics(); whole && len(got) > max(1, len(had)) {
+		if got, had := now.publics(), was.publics(); whole && !hybrid.roams && len(got) > max(1, len(had)) {
 			fault(c, slices.IndexFunc(now.flows, func(f *flow) bool { return f.Public == got[1] }), "%s is seen as %v, and with OLSR alone as %v", now.flows[0].Src, got, had)
 		}
 		if f, old := now.flows[0], was.flows[0]; f.Received < 0.9*old.Received && !sharesWithAGainer(c, before, after) {

@@ -27,7 +27,9 @@ type untidy struct {
 	mesh   meshtest.Mesh
 	legacy []int
 	byPair bool
-	story  string
+	// roams says that a client may rightly get a second gateway: while the controller is away, or to get past a filter.
+	roams bool
+	story string
 
 	script   map[int][]func()
 	follows  func() // if set, runs after each tick
@@ -123,6 +125,7 @@ func (u *untidy) drawUplink(g int, speed float64) {
 	case 2:
 		uplink.Rejects, state = true, "rejects"
 	case 3:
+		u.roams = true
 		uplink.Blocks, state = func(h islandtest.Header) bool { return h.DstPort == 22 }, "blocks port 22"
 	case 4:
 		uplink.Loss, state = 0.02, "is lossy"
@@ -245,9 +248,11 @@ func (u *untidy) drawFault() {
 			u.excuse(func(f *flow) bool { return f.Gateway == g })
 		})
 	case 6:
+		u.roams = true
 		tick := u.sometime(fmt.Sprintf("%d falls back for 5s", n), func() { u.Disconnect(n) })
 		u.at(tick+50, u.connect)
 	default:
+		u.roams = true
 		tick := u.sometime("the controller restarts, in 3s", func() {
 			book := u.broker.Book()
 			u.Restart(u.Island.Memory(u.Now))

@@ -143,13 +143,15 @@ func (m Mesh) Routes(rng *rand.Rand, ends ...int) (next []int, distance []float6
 			}
 		}
 	}
-	for _, i := range rng.Perm(len(m.Links)) {
-		switch l := m.Links[i]; {
-		case math.IsInf(distance[l.A], 1):
-		case distance[l.A] == distance[l.B]+l.ETX:
-			next[l.A] = l.B
-		case distance[l.B] == distance[l.A]+l.ETX:
-			next[l.B] = l.A
+	// A tie falls by the two routers alone, so it stays as it is when other links come or go.
+	salt := rng.Uint64()
+	rank := func(from, to int) uint64 { return rand.NewPCG(salt, uint64(from)<<32|uint64(to)).Uint64() }
+	for _, l := range m.Links {
+		for _, ends := range [][2]int{{l.A, l.B}, {l.B, l.A}} {
+			from, to := ends[0], ends[1]
+			if !math.IsInf(distance[from], 1) && distance[from] == distance[to]+l.ETX && (next[from] < 0 || rank(from, to) < rank(from, next[from])) {
+				next[from] = to
+			}
 		}
 	}
 	return next, distance
