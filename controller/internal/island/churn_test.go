@@ -137,7 +137,8 @@ func TestChurnUnnoticed(t *testing.T) {
 				watch("link up", 12)
 			}
 			if !slices.Contains(legacy, n) {
-				s.Routers[n].Table, s.Routers[n].Deaf = nil, true
+				s.Routers[n].Wipe()
+				s.Routers[n].Deaf = true
 				watch("unnoticed fallback", 5)
 				s.Disconnect(n)
 				s.Routers[n].Deaf = false

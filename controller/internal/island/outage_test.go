@@ -174,7 +174,7 @@ func TestRouterOnThePathFallsBack(t *testing.T) {
 	if _, got := r.openMany(4); got != 0 {
 		t.Errorf("%d new flows were sent where the fork would not take them", got)
 	}
-	r.Routers[1].Table = nil // grace has passed
+	r.Routers[1].Wipe() // grace has passed
 	r.goes("the fork has lost its rules", onFar, 0, 1, near)
 	r.Connect(1)
 	r.intact("a new connection of the pair", r.begin(0, https(onFar.Src, onFar.Dst)), onNear)
@@ -217,7 +217,7 @@ func TestPossibleLoopIsGivenUp(t *testing.T) {
 			r.Wait(10 * time.Second)
 			r.send(onFar)
 		}
-		r.Routers[5].Table = nil
+		r.Routers[5].Wipe()
 		if !r.Await(5*time.Second, func() bool { return r.send(onFar).End() == near }) {
 			r.Fatalf("the flow crosses %v", brief(onFar.Latest))
 		}

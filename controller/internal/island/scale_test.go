@@ -77,8 +77,10 @@ func BenchmarkLongestTurn(b *testing.B) {
 			s.Around = func(turn string, run func()) { worst[turn] = max(worst[turn], watch.time(run)) }
 			for tick := range ticks {
 				each(tick)
-				for i := tick % 15; i < len(flows); i += 15 { // each flow sends every 1.5 s, so it is sampled and never idle
-					flows[i].Send()
+				for i, f := range flows { // often enough to be sampled, or never to be idle
+					if f.Dst.IsPrivate() && (i/5+tick)%8 == 0 || (i+tick)%29 == 0 {
+						f.Send()
+					}
 				}
 				s.Wait(s.Step)
 			}
@@ -108,10 +110,7 @@ func BenchmarkLongestTurn(b *testing.B) {
 				if n%5 == 0 {
 					h.Dst = meshtest.Host(rng.IntN(m.Size))
 				}
-				f := s.Open(from, h)
-				if flows = append(flows, f); n%5 == 0 {
-					f.Rate = 2e4
-				}
+				flows = append(flows, s.Open(from, h))
 			}
 		})
 		phase("at rest", 60, func(int) {})

@@ -34,8 +34,8 @@ const (
 
 // A Router is a kernel and, once it has connected, an agent with its switch.
 type Router struct {
-	Size   int // of the table; the controller learns it at the next Connect
-	Table  []*Rule
+	Size   int             // of the table; the controller learns it at the next Connect
+	Table  []*Rule         // only to be read
 	Offers openflow.Extras // from the next Connect on
 	// Deaf has it read nothing from the controller, and Mute holds its own messages up. It stays connected.
 	Deaf, Mute bool
@@ -63,6 +63,7 @@ type Router struct {
 	other    *island.Island // its controller, unless that is Sim.Island
 	channel  *channel       // nil unless it is connected
 	fellBack time.Time      // zero once a controller has adopted its rules
+	byPair   map[uint64][]*Rule
 	errors   map[netip.Addr]*rate.Limiter
 	reporter
 }
@@ -105,7 +106,7 @@ type tally struct {
 func newRouter(s *Sim, n int) *Router {
 	return &Router{
 		Size: 2000, Offers: AllExtras, Uplink: Uplink{NAT: s.Config.NAT}, Routes: map[netip.Prefix]int{},
-		sim: s, n: n, errors: map[netip.Addr]*rate.Limiter{}, reporter: reporter{named: map[netip.Addr]time.Time{}, heard: map[int]bool{}},
+		sim: s, n: n, byPair: map[uint64][]*Rule{}, errors: map[netip.Addr]*rate.Limiter{}, reporter: reporter{named: map[netip.Addr]time.Time{}, heard: map[int]bool{}},
 	}
 }
 
@@ -155,7 +156,7 @@ func (r *Router) fallBack() {
 		r.fellBack = s.Now
 	}
 	s.waiting = slices.DeleteFunc(s.waiting, func(x *Router) bool { return x == r })
-	r.Table = slices.DeleteFunc(r.Table, func(x *Rule) bool { return !keeps || !x.kept() })
+	r.drop(func(x *Rule) bool { return !keeps || !x.kept() })
 	for _, h := range c.held {
 		s.normal(h.hop)
 	}

@@ -139,7 +139,7 @@ func (s *Sim) table(h hop) {
 	case x == nil:
 		s.normal(h)
 	case r.channel == nil && len(x.names) > 0 && h.ttl >= minLoopTTL && h.ttl <= maxLoopTTL:
-		r.Table = nil
+		r.Wipe()
 		s.normal(h)
 	default:
 		x.used, x.Packets, x.bytes = s.Now, x.Packets+h.count(), x.bytes+h.bytes

@@ -84,14 +84,38 @@ func (k key) and(mask key) key {
 	return key{k[0] & mask[0], k[1] & mask[1], k[2] & mask[2], k[3] & mask[3]}
 }
 
+// pair returns the two addresses that a rule matches, or 0 if it matches more.
+func (x *Rule) pair() uint64 {
+	if x.mask[0] != 1<<64-1 {
+		return 0
+	}
+	return x.value[0]
+}
+
 func (r *Router) lookUp(k key) (best *Rule) {
-	for _, x := range r.Table {
-		if k[0]&x.mask[0] == x.value[0] && k.and(x.mask) == x.value && (best == nil || x.Priority > best.Priority) {
-			best = x
+	for _, pair := range []uint64{0, k[0]} {
+		for _, x := range r.byPair[pair] {
+			if k.and(x.mask) == x.value && (best == nil || x.Priority > best.Priority) {
+				best = x
+			}
 		}
 	}
 	return best
 }
+
+// drop removes rules without a word.
+func (r *Router) drop(gone func(*Rule) bool) {
+	r.Table = slices.DeleteFunc(r.Table, func(x *Rule) bool {
+		if !gone(x) {
+			return false
+		}
+		r.byPair[x.pair()] = slices.DeleteFunc(r.byPair[x.pair()], func(y *Rule) bool { return y == x })
+		return true
+	})
+}
+
+// Wipe empties the table, and tells nobody.
+func (r *Router) Wipe() { r.drop(func(*Rule) bool { return true }) }
 
 func (x *Rule) within(value, mask key) bool {
 	return x.mask.and(mask) == mask && x.value.and(mask) == value
@@ -128,7 +152,8 @@ func (r *Router) flowMod(xid uint32, m openflow.FlowMod) {
 		strict := m.Command == openflow.FlowDeleteStrict || m.Command == openflow.FlowModifyStrict
 		return (x.Cookie^m.Cookie)&m.CookieMask == 0 && (same(x) || !strict && x.within(added.value, added.mask))
 	}
-	switch i := slices.IndexFunc(r.Table, same); {
+	alike := r.byPair[added.pair()]
+	switch i := slices.IndexFunc(alike, same); {
 	case m.Command >= openflow.FlowDelete:
 		r.remove(openflow.RemovedDelete, selected)
 	case m.Command != openflow.FlowAdd:
@@ -138,12 +163,12 @@ func (r *Router) flowMod(xid uint32, m openflow.FlowMod) {
 			}
 		}
 	case i >= 0:
-		added.Packets, added.bytes = r.Table[i].Packets, r.Table[i].bytes
-		r.Table[i] = added
+		added.Packets, added.bytes = alike[i].Packets, alike[i].bytes
+		*alike[i] = *added
 	case len(r.Table) >= r.Size && !r.evictOne():
 		r.tell(xid, openflow.Error{Fault: openflow.FaultTableFull})
 	default:
-		r.Table = append(r.Table, added)
+		r.Table, r.byPair[added.pair()] = append(r.Table, added), append(r.byPair[added.pair()], added)
 	}
 }
 
@@ -196,7 +221,7 @@ func (r *Router) Evict() {
 func (r *Router) expire() {
 	now := r.sim.Now
 	if !r.fellBack.IsZero() { // nobody would repair these rules
-		r.Table = slices.DeleteFunc(r.Table, func(x *Rule) bool {
+		r.drop(func(x *Rule) bool {
 			return x.added.Compare(r.fellBack) <= 0 && (now.Sub(r.fellBack) > grace || slices.ContainsFunc(x.names, func(addr netip.Addr) bool {
 				_, up := r.usable(addr)
 				return !up
@@ -213,7 +238,7 @@ func (r *Router) expire() {
 }
 
 func (r *Router) remove(reason uint8, gone func(*Rule) bool) {
-	r.Table = slices.DeleteFunc(r.Table, func(x *Rule) bool {
+	r.drop(func(x *Rule) bool {
 		if !gone(x) {
 			return false
 		}
