@@ -24,7 +24,7 @@ func startNATMesh(t *testing.T, change func(*lab.Topology), config string) *natM
 	change(&topology)
 	m := &natMesh{Lab: labtest.Start(t, topology), t: t}
 	var err error
-	m.controller, err = m.Node("r3").StartController(config)
+	m.controller, err = m.Node("r3").StartController(topology.Balanced() + config)
 	labtest.Must(t, err)
 	labtest.Must(t, m.controller.WaitReady(labtest.Patience))
 	return m
@@ -104,9 +104,9 @@ func TestControllerWithSmallTablesAndLegacyRouters(t *testing.T) {
 	}
 	m.intact("with full tables")
 	m.await("all rules to expire", func(s api.Status) bool { return s.ActiveFlows == 0 })
-	labtest.Eventually(t, "only the rule that asks to be left", func() error {
+	labtest.Eventually(t, "only an idle router's rules to be left", func() error {
 		s, err := m.Node("r2").Status()
-		if err == nil && s.TCAM.Used != 1 {
+		if err == nil && s.TCAM.Used != 3 {
 			err = fmt.Errorf("r2 has %d rules", s.TCAM.Used)
 		}
 		return err

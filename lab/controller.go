@@ -34,6 +34,18 @@ func SixRouters(kind Kind, gw1, gw2 Uplink) Topology {
 	}
 }
 
+// Balanced returns the settings with which a controller spreads pairs of addresses evenly over a topology's gateways, as in the paper.
+func (t Topology) Balanced() string {
+	t, _ = t.resolve() // an invalid one has no gateways
+	config := "sticky: false\ngateways:\n"
+	for _, n := range t.Nodes {
+		if n.Uplink != nil {
+			config += fmt.Sprintf("  - {address: %s, capacity: 1}\n", n.Radios[0].Address.Addr())
+		}
+	}
+	return config
+}
+
 // Controller is o2o-controller on a router.
 type Controller struct{ *Process }
 

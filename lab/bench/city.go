@@ -2,11 +2,13 @@ package bench
 
 import (
 	"fmt"
+	"math"
 	"math/rand/v2"
 	"net/netip"
 	"slices"
 
 	"o2o/lab"
+	"o2o/ovs/openflow"
 )
 
 const (
@@ -63,4 +65,36 @@ func city(mesh lab.Topology, rng *rand.Rand) (lab.Topology, error) {
 	}
 	t.Nodes = append(t.Nodes, lab.NodeSpec{Name: "internet", Kind: lab.Internet})
 	return t, nil
+}
+
+const radioPort = 1
+
+// A routerView is what an agent tells the controller of its surroundings.
+type routerView struct {
+	neighbours openflow.Neighbours
+	exit       openflow.Exit
+}
+
+// cityViews returns that of each router: all neighbours are heard, all uplinks answer probes, and default routes go by lowest ETX.
+func cityViews(t lab.Topology) []routerView {
+	views, cost, number := make([]routerView, citySize), make([]float64, citySize), map[string]int{}
+	for n, spec := range t.Nodes[:citySize] {
+		if number[spec.Name], cost[n] = n, math.Inf(1); spec.Uplink != nil {
+			views[n].exit.Uplink, cost[n] = openflow.UplinkUp, 0
+		}
+	}
+	for round := range citySize {
+		for _, l := range t.Links {
+			etx := math.Pow(1-float64(l.Loss)/100, -2)
+			for from, to := range map[int]int{number[l.A]: number[l.B], number[l.B]: number[l.A]} {
+				if round == 0 {
+					views[from].neighbours = append(views[from].neighbours, openflow.Neighbour{Addr: cityAddr(to), Port: radioPort, Up: true})
+				}
+				if cost[to]+etx < cost[from] {
+					cost[from], views[from].exit.NextHop = cost[to]+etx, cityAddr(to)
+				}
+			}
+		}
+	}
+	return views
 }

@@ -10,7 +10,8 @@ import (
 
 // firstPacket measures how much longer the first ping to a new destination takes than the second.
 func firstPacket(o Options) (figures []figure, err error) {
-	l, err := lab.Start(lab.SixRouters(lab.Hybrid, lab.Uplink{NAT: true}, lab.Uplink{NAT: true}), o.Programs)
+	topology := lab.SixRouters(lab.Hybrid, lab.Uplink{NAT: true}, lab.Uplink{NAT: true})
+	l, err := lab.Start(topology, o.Programs)
 	if err != nil {
 		return nil, err
 	}
@@ -18,7 +19,7 @@ func firstPacket(o Options) (figures []figure, err error) {
 	if err := l.WaitReady(patience); err != nil {
 		return nil, err
 	}
-	controller, err := l.Node("r3").StartController("")
+	controller, err := l.Node("r3").StartController(topology.Balanced())
 	if err == nil {
 		err = controller.WaitReady(patience)
 	}

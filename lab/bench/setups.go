@@ -1,14 +1,13 @@
 package bench
 
 import (
-	"bufio"
-	"bytes"
 	"context"
-	"encoding/binary"
 	"errors"
+	"fmt"
 	"io/fs"
 	"math/rand/v2"
 	"net"
+	"os"
 	"path/filepath"
 	"slices"
 	"sync/atomic"
@@ -40,7 +39,7 @@ func setups(o Options) ([]figure, error) {
 	if mesh, err = city(mesh, rng); err != nil {
 		return nil, err
 	}
-	f := figure{name: "set-ups, " + name, unit: "/s", target: 2000, floor: true}
+	f := figure{name: "set-ups, " + name, unit: "/s", target: 4000, floor: true}
 	for range 5 {
 		l, err := lab.Start(lab.Topology{Routing: lab.NoRouting, Nodes: []lab.NodeSpec{{Name: "ctl", Kind: lab.Legacy}}}, o.Programs)
 		if err != nil {
@@ -56,7 +55,11 @@ func setups(o Options) ([]figure, error) {
 }
 
 func setUpFlows(n *lab.Node, mesh lab.Topology) (perSecond float64, err error) {
-	controller, err := n.StartControllerWith(mesh)
+	config := filepath.Join(n.Dir, "controller.yaml")
+	if err := os.WriteFile(config, []byte(mesh.Balanced()), 0o600); err != nil {
+		return 0, err
+	}
+	controller, err := n.StartControllerWith(mesh, "--config", config)
 	if err != nil {
 		return 0, err
 	}
@@ -75,8 +78,8 @@ func setUpFlows(n *lab.Node, mesh lab.Topology) (perSecond float64, err error) {
 			err = errors.Join(err, failure)
 		}
 	}()
-	for i := range citySize {
-		s := &standIn{number: i, done: func() {
+	for i, view := range cityViews(mesh) {
+		s := &standIn{number: i, routerView: view, done: func() {
 			if done.Add(1) == citySize-cityGateways {
 				close(finished)
 			}
@@ -92,6 +95,14 @@ func setUpFlows(n *lab.Node, mesh lab.Topology) (perSecond float64, err error) {
 	}
 	var before api.Status
 	if err := controller.WaitStatus(patience, "all switches", func(s api.Status) bool { before = s; return s.Connected == citySize }); err != nil {
+		return 0, err
+	}
+	if err := lab.Until(patience, "the rules that ask", func() error {
+		if i := slices.IndexFunc(switches, func(s *standIn) bool { return s.asking.Load() == 0 }); i >= 0 {
+			return fmt.Errorf("%s has none", cityAddr(i))
+		}
+		return nil
+	}); err != nil {
 		return 0, err
 	}
 	began := time.Now()
@@ -113,77 +124,4 @@ func setUpFlows(n *lab.Node, mesh lab.Topology) (perSecond float64, err error) {
 		steered += s.steered
 	}
 	return float64(steered) / took.Seconds(), err
-}
-
-// A standIn is the controller's side of a switch, with no table and no packets behind it: 250 of
-// Open vSwitch would measure the machine. It opens a new flow whenever its last one has been released.
-type standIn struct {
-	conn     net.Conn
-	number   int
-	released int
-	steered  int // of those; a flow that is left to OLSR does not count
-	done     func()
-}
-
-func (s *standIn) syn(flow int) openflow.PacketIn {
-	const internalPort = 2
-	frame := make([]byte, 74)
-	frame[12], frame[14], frame[23], frame[47] = 0x08, 0x45, 6, 0x02
-	copy(frame[26:], cityHost(s.number).AsSlice())
-	binary.BigEndian.PutUint32(frame[30:], 198<<24|18<<16|uint32(flow))
-	return openflow.PacketIn{Match: openflow.Match{openflow.FieldInPort.Is(internalPort)}, Data: frame}
-}
-
-func (s *standIn) run() error {
-	in, out := bufio.NewReader(s.conn), bufio.NewWriter(s.conn)
-	for {
-		if in.Buffered() == 0 {
-			if err := out.Flush(); err != nil {
-				return err
-			}
-		}
-		frame, err := openflow.ReadFrame(in)
-		if err != nil {
-			return err
-		}
-		m, err := openflow.Decode(frame)
-		if err != nil {
-			return err
-		}
-		if m = s.answer(m); m != nil {
-			if err := openflow.Write(out, frame.XID(), m); err != nil {
-				return err
-			}
-		}
-	}
-}
-
-func (s *standIn) answer(m openflow.Message) openflow.Message {
-	switch m := m.(type) {
-	case openflow.Hello, openflow.Extras:
-		return m
-	case openflow.EchoRequest:
-		return openflow.EchoReply(m)
-	case openflow.Multipart:
-		return openflow.With(m, []openflow.TableFeatures{{MaxRules: standInTable}})[0]
-	case openflow.FlowStatsRequest:
-		return openflow.Multipart{Reply: true, Topic: openflow.TopicFlow}
-	case openflow.Raw:
-		if m.Type == openflow.TypeFeaturesRequest {
-			return openflow.Features{DatapathID: uint64(openflow.NeighbourGroup(cityAddr(s.number)))}
-		}
-		return openflow.Raw{Type: openflow.TypeBarrierReply}
-	case openflow.PacketOut:
-		if len(m.Actions) == 0 || !bytes.Equal(m.Data, s.syn(s.released).Data) {
-			break
-		}
-		if m.Actions[0].Type == openflow.ActionGroup {
-			s.steered++
-		}
-		if s.released++; s.released < flowsPerSwitch {
-			return s.syn(s.released)
-		}
-		s.done()
-	}
-	return nil
 }

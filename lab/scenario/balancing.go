@@ -56,7 +56,7 @@ func gatewayBalancing(t *trial) error {
 	t.say("Uplinks of 2 and 6 Mbit/s, which the controller is told. Eight flows.")
 	uneven := setup{
 		gw1: lab.Uplink{Rate: 2 * lab.Mbit, NAT: true}, gw2: lab.Uplink{Rate: 6 * lab.Mbit, NAT: true},
-		config: "gateways: [{address: 10.0.0.5, capacity: 2}, {address: 10.0.0.6, capacity: 6}]",
+		config: "sticky: false\ngateways: [{address: 10.0.0.5, capacity: 2}, {address: 10.0.0.6, capacity: 6}]",
 	}
 	if alone, o2o, err = compare(t, uneven, balanceStory(8, 0)); err != nil {
 		return err

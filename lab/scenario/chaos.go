@@ -43,8 +43,9 @@ const (
 type terms struct {
 	// within is how long after a fault, or its end, the mesh has to be whole.
 	within time.Duration
-	// untracked gives the gateways the rule without which a UDP flow can be lost behind NAT.
-	untracked bool
+	// untracked lists the kinds of gateway that keep transit out of connection tracking.
+	// A legacy one that does not can lose a UDP flow; on a hybrid one the agent sees to that.
+	untracked []lab.Kind
 	// purged empties the switches' caches when half of that time is up. Open vSwitch 3.1.0 can leave a stale flow there.
 	purged bool
 }
@@ -79,7 +80,7 @@ func (s Scenario) Seeded(seed uint64, faults int) (Scenario, error) {
 
 // SeededUntracked is Seeded with gateways that keep mesh transit out of connection tracking.
 func (s Scenario) SeededUntracked(seed uint64, faults int) (Scenario, error) {
-	return s.seeded(seed, faults, terms{within: connectedWithin, untracked: true})
+	return s.seeded(seed, faults, terms{within: connectedWithin, untracked: []lab.Kind{lab.Legacy, lab.Hybrid}})
 }
 
 func (s Scenario) seeded(seed uint64, faults int, terms terms) (Scenario, error) {
@@ -128,7 +129,7 @@ func (s *storm) start() (err error) {
 		return err
 	}
 	for i, host := range s.mesh.controllers {
-		if s.controllers[i], err = s.Nodes[host].StartController(chaosPolicy); err != nil {
+		if s.controllers[i], err = s.Nodes[host].StartController(chaosPolicy + s.mesh.Balanced()); err != nil {
 			return err
 		}
 	}
@@ -144,7 +145,7 @@ func (s *storm) start() (err error) {
 				return err
 			}
 		}
-		if s.untracked && n.Uplink != nil {
+		if n.Uplink != nil && slices.Contains(s.untracked, n.Kind) {
 			if err := n.UntrackTransit(); err != nil {
 				return err
 			}

@@ -44,19 +44,19 @@ type act struct {
 }
 
 func ownDemo(t *trial) error {
-	// Rules that hold a flow on its NAT gateway outlast the controller: this flow has one on b.
-	return demo(t, "o2o-controller", 1, func(n *lab.Node) (*lab.Process, error) {
+	// It has three rules on an idle router, and one more for the ping.
+	return demo(t, "o2o-controller", 4, func(n *lab.Node) (*lab.Process, error) {
 		c, err := n.StartController("")
 		return c.Process, err
 	})
 }
 
 func stockDemo(t *trial) error {
-	return demo(t, "ovs-testcontroller", 0, func(n *lab.Node) (*lab.Process, error) { return n.StartTestController("--normal") })
+	return demo(t, "ovs-testcontroller", 1, func(n *lab.Node) (*lab.Process, error) { return n.StartTestController("--normal") })
 }
 
-// demo plays the story with a controller that leaves the given number of rules on b when it fails.
-func demo(t *trial, program string, kept int, launch func(*lab.Node) (*lab.Process, error)) error {
+// demo plays the story with a controller that has at least the given number of rules on b, and leaves none when it fails.
+func demo(t *trial, program string, rules int, launch func(*lab.Node) (*lab.Process, error)) error {
 	t.say(demoMap, program)
 	l, err := t.start(demoTopology())
 	if err != nil {
@@ -84,7 +84,7 @@ func demo(t *trial, program string, kept int, launch func(*lab.Node) (*lab.Proce
 		{"killed", "The controller is killed.", func() error { return controller.Kill() }, lab.Emergency, time.Second},
 		{"back", "The controller is started again.", func() error { return controller.Start() }, lab.SDN, 5 * time.Second},
 	} {
-		if err = a.play(t, l, ping, kept); err != nil {
+		if err = a.play(t, l, ping, rules); err != nil {
 			break
 		}
 	}
@@ -123,7 +123,7 @@ func silentCut(t *trial, l *lab.Lab, controller *lab.Process) error {
 	return err
 }
 
-func (a act) play(t *trial, l *lab.Lab, ping *lab.Ping, kept int) error {
+func (a act) play(t *trial, l *lab.Lab, ping *lab.Ping, rules int) error {
 	t.say("%s", a.story)
 	began := time.Now()
 	if err := a.do(); err != nil {
@@ -156,9 +156,9 @@ func (a act) play(t *trial, l *lab.Lab, ping *lab.Ping, kept int) error {
 	}
 	t.say("    pings flow; b holds %d controller rules and %d routes", s.TCAM.Used, s.SRAM.Used)
 	if name := "controller " + a.name + ": its rules on b"; a.mode == lab.SDN {
-		t.atLeast(name, float64(s.TCAM.Used), float64(kept+1), "rules")
+		t.atLeast(name, float64(s.TCAM.Used), float64(rules), "rules")
 	} else {
-		t.atMost(name, float64(s.TCAM.Used), float64(kept), "rules")
+		t.atMost(name, float64(s.TCAM.Used), 0, "rules")
 	}
 	return nil
 }

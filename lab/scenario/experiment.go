@@ -29,7 +29,7 @@ type setup struct {
 
 func twoUplinks(nat bool) setup {
 	uplink := lab.Uplink{Rate: uplinkRate, NAT: nat}
-	return setup{gw1: uplink, gw2: uplink}
+	return setup{gw1: uplink, gw2: uplink, config: lab.SixRouters(lab.Hybrid, uplink, uplink).Balanced()}
 }
 
 // A run is a mesh with o2o and its controller, or with OLSR alone.

@@ -91,7 +91,7 @@ func gatewayFault(t *trial) error {
 	t.say(sixRoutersMap)
 	t.say("As in the paper: no NAT, two TCP flows, and gw2 fails and returns. OLSR alone does not use gw2.")
 	paper := twoUplinks(false)
-	paper.config = "nat: false"
+	paper.config += "nat: false"
 	alone, o2o, err := compare(t, paper, farFaultStory)
 	if err != nil {
 		return err

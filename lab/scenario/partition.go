@@ -117,7 +117,7 @@ func (m *islands) start(certs string) (err error) {
 	}
 	m.routers, m.links, m.server = m.Nodes[:len(routers)], slices.Clone(topology.Links), m.Node("internet").Addr()
 	for _, name := range []string{"west", "east"} {
-		if m.controllers[name], err = m.Node(name).StartController("poll: 1s\ntls: " + filepath.Join(certs, "controller.pem")); err != nil {
+		if m.controllers[name], err = m.Node(name).StartController(topology.Balanced() + "poll: 1s\ntls: " + filepath.Join(certs, "controller.pem")); err != nil {
 			return err
 		}
 		for _, n := range m.routers {

@@ -28,7 +28,7 @@ func TestPartition(t *testing.T) { playUntimed(t, partition, "after having the r
 
 // A loop that lasts still fails this, as its pair is never connected.
 func TestChaos(t *testing.T) {
-	playUntimed(t, chaos(ChaosSeed, atOnce, terms{within: labtest.Patience, untracked: true, purged: true}), "after a change")
+	playUntimed(t, chaos(ChaosSeed, atOnce, terms{within: labtest.Patience, untracked: []lab.Kind{lab.Legacy}, purged: true}), "after a change")
 }
 
 // The error of a rate depends on when the polls fall between the bursts, so here it only has to be moderate.
@@ -53,6 +53,8 @@ func TestPriorities(t *testing.T) {
 		}
 	}
 }
+
+func TestNeverWorse(t *testing.T) { playUntimed(t, neverWorseFrom(1, NeverWorseMeshes)) }
 
 func TestMulticast(t *testing.T) { playUntimed(t, multicast) }
 
