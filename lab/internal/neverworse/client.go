@@ -25,7 +25,7 @@ const (
 	// mailPort is what filtering uplinks block in drawn meshes.
 	mailPort = 25
 	// pageSize takes packets of full size, both ways.
-	pageSize  = 3000
+	pageSize  = 1600
 	querySize = 64
 	// servers is how many addresses the Internet has. Each has its own queue on a fair uplink; the first take a client's transfers each.
 	servers = 15

@@ -130,7 +130,7 @@ func layOut(rng *rand.Rand) *drawing {
 }
 
 // rates are those of the uplinks: slow, so that a machine can play several meshes at once.
-func rates() []lab.Rate { return []lab.Rate{800 * lab.Kbit, 1500 * lab.Kbit, 3 * lab.Mbit} }
+func rates() []lab.Rate { return []lab.Rate{lab.Mbit, 2 * lab.Mbit, 3 * lab.Mbit} }
 
 func routerAddr(index int) string { return fmt.Sprint("10.0.0.", index+1) }
 
