@@ -3,6 +3,7 @@ package integration_test
 import (
 	"errors"
 	"fmt"
+	"net"
 	"net/http"
 	"net/netip"
 	"slices"
@@ -11,7 +12,7 @@ import (
 	"testing"
 	"time"
 
-	"golang.org/x/sync/errgroup"
+	"github.com/vishvananda/netlink"
 
 	"o2o/controller/api"
 	"o2o/lab"
@@ -93,8 +94,11 @@ func (m *twoGateways) nextClient() {
 	if m.clients++; m.clients > 240 {
 		m.t.Fatal("the LAN has no address left for another client")
 	}
-	addr := fmt.Sprint("192.168.1.", 10+m.clients)
-	labtest.Run(m.t, m.Node("pc"), "sh", "-c", "ip address add "+addr+"/24 dev eth0 && ip route replace default via 192.168.1.1 src "+addr)
+	pc, addr := m.Node("pc").Netlink, net.IP{192, 168, 1, 10 + m.clients}
+	eth0, err := pc.LinkByName("eth0")
+	labtest.Must(m.t, err)
+	labtest.Must(m.t, pc.AddrAdd(eth0, &netlink.Addr{IPNet: &net.IPNet{IP: addr, Mask: net.CIDRMask(24, 32)}}))
+	labtest.Must(m.t, pc.RouteReplace(&netlink.Route{Gw: net.IP{192, 168, 1, 1}, Src: addr}))
 }
 
 // fetch opens a connection, and has packets of full size cross it both ways.
@@ -235,23 +239,37 @@ func gatewayCases() []gatewayCase {
 
 func defaultRoute() netip.Prefix { return netip.PrefixFrom(netip.IPv4Unspecified(), 0) }
 
+// The labs mostly wait, so they are played seven at a time. None is built or removed meanwhile: that takes
+// a lock of the whole kernel, for which the others' switches would wait.
 func TestUntidyGateways(t *testing.T) {
-	// The labs mostly wait, so more run at once than t.Parallel would let.
-	var labs errgroup.Group
-	labs.SetLimit(6)
+	var runs []gatewayCase
 	for _, c := range gatewayCases() {
 		for _, config := range c.settings {
-			name := c.name + ", by default"
-			if config != "" {
-				name = c.name + ", with capacities"
-			}
-			labs.Go(func() error {
-				t.Run(name, func(t *testing.T) { c.play(startTwoGateways(t, c.change, config)) })
-				return nil
-			})
+			runs = append(runs, gatewayCase{c.name, c.change, []string{config}, c.play})
 		}
 	}
-	labtest.Must(t, labs.Wait())
+	for group := range slices.Chunk(runs, 7) {
+		var built, played, ended sync.WaitGroup
+		built.Add(len(group))
+		played.Add(len(group))
+		for _, c := range group {
+			name, isBuilt, isPlayed := c.name+", with capacities", sync.OnceFunc(built.Done), sync.OnceFunc(played.Done)
+			if c.settings[0] == "" {
+				name = c.name + ", by default"
+			}
+			ended.Go(func() {
+				defer func() { isBuilt(); isPlayed() }() // if it is not run
+				t.Run(name, func(t *testing.T) {
+					defer func() { isBuilt(); isPlayed(); played.Wait() }()
+					m := startTwoGateways(t, c.change, c.settings[0])
+					isBuilt()
+					built.Wait()
+					c.play(m)
+				})
+			})
+		}
+		ended.Wait()
+	}
 }
 
 func downloadsKeepTheFastUplink(m *twoGateways) {
