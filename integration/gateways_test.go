@@ -70,7 +70,7 @@ func startTwoGateways(t *testing.T, change func(*lab.Topology), config string) *
 	}
 	serve(t, m.Node("internet"))
 	var err error
-	m.controller, err = m.Node("r1").StartLiveController("poll: 1s\n" + config)
+	m.controller, err = m.Node("r1").StartLiveController("poll: 1s\nlearn: 0s\n" + config) // as after its first minutes
 	labtest.Must(t, err)
 	labtest.Must(t, m.controller.WaitReady(labtest.Patience))
 	labtest.Eventually(t, "OLSR to choose the near gateway", func() error {
@@ -358,52 +358,53 @@ func theOwnerIsObeyed(m *twoGateways) {
 	m.allJoinAt(near, 12)
 }
 
-// crowd has a new client open a connection every so often, without waiting for the one before. It returns their gateways.
-func (m *twoGateways) crowd(count int, every time.Duration) (gateways []string) {
+// A visit is a client's connection: its gateway, if it opened, and how long that took.
+type visit struct {
+	gateway string
+	took    time.Duration
+}
+
+// crowd has a new client open a connection every so often, without waiting for the one before.
+func (m *twoGateways) crowd(count int, every time.Duration) []visit {
 	m.t.Helper()
-	gateways = make([]string, count)
+	visits := make([]visit, count)
 	var clients sync.WaitGroup
 	defer clients.Wait()
 	for i := range count {
 		m.nextClient()
 		clients.Go(func() {
+			began := time.Now()
 			if conn, err := fetch(m.t, m.Node("pc"), "tcp", m.servers[i%len(m.servers)]); err == nil {
-				gateways[i] = m.GatewayOf(conn.Public).Name
+				visits[i] = visit{m.GatewayOf(conn.Public).Name, time.Since(began)}
 			}
 		})
 		time.Sleep(every)
 	}
-	return gateways
+	return visits
 }
 
 func newClientsAvoidNear(m *twoGateways) {
+	const every, within = 250 * time.Millisecond, 3 * time.Second
 	m.allJoinAt(near, 1)
 	labtest.Must(m.t, m.Node(near).SetUplinkLoss(100))
-	died := time.Now()
-	m.crowd(4, 250*time.Millisecond)
+	visits := m.crowd(int(within/every)+6, every)
+	// One that tried the dead uplink first would take over a second. Now and then a client does, to see whether it is back.
+	late, prompt := visits[within/every:], 0
+	for _, v := range late {
+		if v.gateway == far && v.took < time.Second {
+			prompt++
+		}
+	}
+	if prompt < len(late)-1 || slices.Contains(late, visit{}) {
+		m.t.Errorf("clients that came %s apart met %v", every, visits)
+	}
 	m.awaitWhy(near, far, "uplink is down")
-	events, err := m.controller.Events()
-	labtest.Must(m.t, err)
-	down := events[slices.IndexFunc(events, func(e api.Event) bool { return strings.Contains(e.Message, "uplink is down") })]
-	if took := down.Time.Sub(died); took > 3*time.Second {
-		m.t.Errorf("the controller took %s to give the uplink up", took)
-	}
-	// A client that tried the dead uplink first would have to repeat its SYN, which takes a second.
-	fastest := time.Hour
-	for range 4 {
-		began := time.Now()
-		m.allJoinAt(far, 1)
-		fastest = min(fastest, time.Since(began))
-	}
-	if fastest >= time.Second {
-		m.t.Errorf("new clients still wait %s", fastest)
-	}
 }
 
 func nothingFlaps(m *twoGateways) {
 	count := map[string]int{}
-	for _, gateway := range m.crowd(80, 40*time.Millisecond) {
-		count[gateway]++
+	for _, v := range m.crowd(80, 40*time.Millisecond) {
+		count[v.gateway]++
 	}
 	// One in a hundred loses two SYNs in a row, and may then try the other gateway.
 	if m.balanced && min(count[near], count[far]) < 20 || !m.balanced && count[near] < 72 {

@@ -39,7 +39,8 @@ func (w *twin) startController(n *lab.Node, spec lab.TrialController) (lab.Contr
 	if err != nil {
 		return lab.Controller{}, err
 	}
-	config += fmt.Sprintf("poll: 1s\nnat: %t\n", slices.ContainsFunc(w.gateways, func(g *lab.Node) bool { return g.Uplink.NAT }))
+	// For as long as learn, it would leave every client that speaks UDP to OLSR.
+	config += fmt.Sprintf("learn: 0s\npoll: 1s\nnat: %t\n", slices.ContainsFunc(w.gateways, func(g *lab.Node) bool { return g.Uplink.NAT }))
 	if spec.Capacities {
 		config += "gateways:\n"
 		for _, g := range w.gateways {
