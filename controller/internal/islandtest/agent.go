@@ -64,6 +64,7 @@ type Router struct {
 	channel  *channel       // nil unless it is connected
 	fellBack time.Time      // zero once a controller has adopted its rules
 	byPair   map[uint64][]*Rule
+	calm     time.Time // until when no rule can expire
 	errors   map[netip.Addr]*rate.Limiter
 	reporter
 }

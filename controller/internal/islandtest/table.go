@@ -147,6 +147,9 @@ func (r *Router) flowMod(xid uint32, m openflow.FlowMod) {
 	added.value, added.mask = r.sim.compile(m.Match)
 	added.instruct(m.Instructions)
 	r.nameAll(added.actions)
+	if at, _ := added.expiry(); !at.IsZero() && at.Before(r.calm) {
+		r.calm = at
+	}
 	same := func(x *Rule) bool { return x.value == added.value && x.mask == added.mask && x.Priority == m.Priority }
 	selected := func(x *Rule) bool {
 		strict := m.Command == openflow.FlowDeleteStrict || m.Command == openflow.FlowModifyStrict
@@ -228,11 +231,15 @@ func (r *Router) expire() {
 			}))
 		})
 	}
-	for i := 0; i < len(r.Table); i++ {
-		x := r.Table[i]
+	if now.Before(r.calm) {
+		return
+	}
+	r.calm = now.Add(time.Hour)
+	for _, x := range slices.Clone(r.Table) {
 		if at, reason := x.expiry(); !at.IsZero() && now.After(at) {
 			r.remove(reason, func(y *Rule) bool { return y == x })
-			i--
+		} else if !at.IsZero() && at.Before(r.calm) {
+			r.calm = at
 		}
 	}
 }
