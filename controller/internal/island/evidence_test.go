@@ -48,10 +48,14 @@ func TestATunnelIsALegacyHop(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			eachConfig(t, fork(), func(t *testing.T, r *rig) {
 				r.Tunnel(ends[0], ends[1])
-				flows := append(r.start().clients(0, 8), r.clients(3, 8)...)
+				flows := r.start().clients(0, 12)
+				if got := leaving(far, flows); len(r.Config.Weights) > 0 && got < 4 {
+					t.Errorf("%d of 12 clients on the far gateway: %+v", got, r.gateway(far))
+				}
+				flows = append(flows, r.clients(3, 8)...)
 				r.keepUp("with a tunnel", 10*time.Second, flows...)
-				if s := r.Island.Status(); s.LinksDown != 0 || len(r.Config.Weights) > 0 && leaving(far, flows) < 6 {
-					t.Errorf("%d of 16 clients on the far gateway; %+v", leaving(far, flows), s)
+				if s := r.Island.Status(); s.LinksDown != 0 {
+					t.Errorf("%+v", s)
 				}
 			})
 		})

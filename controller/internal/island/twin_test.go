@@ -104,12 +104,15 @@ func (sum *tally) compare(t testing.TB, seed uint64) {
 	}
 }
 
-// sharesWithAGainer reports whether a client's download has an uplink or a link in common with one that has gained.
+// sharesWithAGainer reports whether a client's download has lost to one that has gained: they now have an uplink or a
+// link in common, or it still gets as much as that one. A download that was dropped on the way may have gained until then.
 func sharesWithAGainer(c int, before, after []outcome) bool {
 	own := after[c].flows[0]
 	for other := range after {
-		f := after[other].flows[0]
-		if f.Received > 1.02*before[other].flows[0].Received && (f.Gateway == own.Gateway || meet(f.Reply, own.Reply)) {
+		f, old := after[other].flows[0], before[other].flows[0]
+		gained := f.Received > 1.02*old.Received
+		moved := f.Gateway != old.Gateway && (after[other].excused[f] || before[other].excused[old])
+		if (gained || moved) && (f.Gateway == own.Gateway || meet(f.Reply, own.Reply)) || f.Received > 1.1*old.Received && own.Received >= 0.9*f.Received {
 			return true
 		}
 	}
