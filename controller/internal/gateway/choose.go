@@ -83,7 +83,7 @@ func (c *choice) candidates() []mesh.Node {
 	strain, distance := map[mesh.Node]float64{}, map[mesh.Node]float64{}
 	var nodes []mesh.Node
 	for _, n := range v.Gateways() {
-		load := float64(c.clientLoad[v.ID(n)] - min(1, c.client.exits[v.ID(n)]) + 1)
+		load := float64(c.clientLoad[v.ID(n)] - min(1, c.client.exits[v.ID(n)]) + c.hiddenClients(n) + 1)
 		switch share := c.betterShare(end, n); {
 		case balanced && c.weight(n) > 0:
 			strain[n] = load / c.weight(n)
@@ -102,6 +102,26 @@ func (c *choice) candidates() []mesh.Node {
 		return cmp.Or(cmp.Compare(strain[a], strain[b]), cmp.Compare(distance[a], distance[b]))
 	})
 	return nodes
+}
+
+// hiddenClients is a guess at the clients of a gateway that no connected router sees: one on each router that they could be on.
+func (g *Gateways) hiddenClients(gateway mesh.Node) int {
+	v := g.engine.View()
+	if v != g.hiddenIn {
+		g.hidden, g.hiddenIn = map[mesh.Node]int{}, v
+	}
+	if _, known := g.hidden[gateway]; !known && !v.Steerable(gateway) {
+		routers, seen := []mesh.Node{gateway}, map[mesh.Node]bool{gateway: true}
+		for i := 0; i < len(routers); i++ {
+			for _, l := range v.Into(routers[i]) {
+				if !seen[l.From] && !v.Steerable(l.From) && slices.Contains(v.ToInternet().Next(l.From), routers[i]) {
+					routers, seen[l.From] = append(routers, l.From), true
+				}
+			}
+		}
+		g.hidden[gateway] = len(routers)
+	}
+	return g.hidden[gateway]
 }
 
 // weighted reports whether the operator has given a capacity to a gateway that is there.
@@ -251,9 +271,9 @@ func (f *flow) rebalance(v *mesh.View) {
 	}
 	moves := f.chosen && !f.client.placed || len(f.client.exits) > 1 && f.client.placed && f.client.gateway != f.exit && f.works(f.client.gateway)
 	if f.weighted() && f.weight(exit) > 0 {
-		own := float64(f.clientLoad[f.exit]) / f.weight(exit)
+		own := float64(f.clientLoad[f.exit]+f.hiddenClients(exit)) / f.weight(exit)
 		moves = moves || slices.ContainsFunc(c.candidates(), func(n mesh.Node) bool {
-			return float64(f.clientLoad[v.ID(n)]+1)/f.weight(n) < own && (n == c.olsr.OnlyEnd() || c.refuse(n, false) == "")
+			return float64(f.clientLoad[v.ID(n)]+f.hiddenClients(n)+1)/f.weight(n) < own && (n == c.olsr.OnlyEnd() || c.refuse(n, false) == "")
 		})
 	}
 	if moves {

@@ -145,12 +145,13 @@ func (f *flow) review() {
 		uplink.Answered(replies.Gauge().Began)
 	}
 	down, tied := !f.works(f.exit), f.cfg.NAT && f.TCP()
+	stalled, left := f.stalled(), !f.chosen && f.intent.Plan().Reason == path.Bound // by OLSR
 	switch {
-	case f.gone(v), tied && f.chosen && down && e.Now.Sub(uplink.Since) > patience:
+	case f.gone(v), tied && f.chosen && down && e.Now.Sub(uplink.Since) > patience, left && (down || stalled && !f.pair.answered()):
 		f.bind(netip.Addr{}, false, false)
 		f.intent.Review()
 	case tied || len(v.Gateways()) < 2 && !f.chosen || e.Now.Before(f.stays):
-	case down, f.stranded, f.stalled() && !uplink.Alive() && f.pair.answered():
+	case down, f.stranded, stalled && !uplink.Alive() && f.pair.answered():
 		f.Ended()
 	case !f.cfg.NAT:
 		f.rebalance(v)
@@ -182,7 +183,12 @@ func (f *flow) stalled() bool {
 		return false
 	}
 	out, back := f.intent.Gauge(), f.pair.replies.Gauge()
-	return out.Began.After(back.Ended) && back.Read.Sub(out.Began) > 2*time.Second
+	if !out.Began.After(back.Ended) {
+		f.asking = time.Time{}
+	} else if !f.asking.After(back.Ended) {
+		f.asking = out.Ended
+	}
+	return !f.asking.IsZero() && back.Read.Sub(f.asking) > 2*time.Second
 }
 
 func (p *pair) answered() bool { return p.replies != nil && !p.replies.Gauge().Ended.IsZero() }

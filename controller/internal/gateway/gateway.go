@@ -50,6 +50,8 @@ type Gateways struct {
 	errorRules map[netip.Addr]*install.Program
 	diverted   time.Time // when a flow last was
 
+	hidden           map[mesh.Node]int // see hiddenClients
+	hiddenIn         *mesh.View
 	uplinks          map[netip.Addr]*uplink
 	sweep            []*flow // the active ones that this round has yet to look at
 	ticked, swept    time.Time
@@ -126,6 +128,7 @@ type flow struct {
 	port     uint32
 	fresh    bool // none of its packets has gone on yet
 	stranded bool
+	asking   time.Time // since when it has sent packets and had no reply
 	missing  time.Time // since when its gateway has not been on the map
 	stays    time.Time // until when it is not given another chance to choose
 	trial    *trial

@@ -25,6 +25,8 @@ const (
 	trialLasts = 5 * time.Second
 	// maxTried bounds the gateways that one connection tries, and maxWatched the connections on trial on OLSR's gateway.
 	maxTried, maxWatched = 3, 16
+	// trialRules is how many rules a connection on trial may need on its first router.
+	trialRules = 5
 )
 
 type trial struct {
@@ -54,7 +56,7 @@ type sharedRule struct {
 func (g *Gateways) mayTry(p packet) bool {
 	c := g.clients[g.clientKey(p.key)]
 	seen := g.engine.View().Node(p.key.Src) == mesh.None && (c == nil || !c.unheard)
-	return (seen || p.key.TCP() && p.opens) && g.engine.Room(p.At) >= 3
+	return (seen || p.key.TCP() && p.opens) && g.engine.Room(p.At) >= trialRules
 }
 
 // mayWatch reports whether a connection on OLSR's gateway should be on trial.

@@ -234,8 +234,12 @@ func (h *Health) advance(s *segment) {
 	if !due {
 		return
 	}
-	if missed >= distrustAfter-1 && (s.caught || s.asked) {
-		h.fail(s)
+	if missed >= distrustAfter-1 && (s.caught || s.asked) && !h.in.Now.Before(s.distrusted) {
+		h.in.Sync(s.probe.At, func(err error) { // the router may not have sent them
+			if err == nil && s.Silent() {
+				h.fail(s)
+			}
+		})
 	}
 	// A probe that comes through a tunnel, or to a router that is in an emergency, meets no rule.
 	if !s.caught || !s.asked || missed > 0 && !s.Up {

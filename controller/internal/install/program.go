@@ -30,7 +30,7 @@ var ErrSuperseded = errors.New("a later change took its place")
 type Failure struct {
 	Router netip.Addr
 	what   string
-	fault  error // the router's error message, if any
+	fault  error // the cause, if there is more to it
 }
 
 func (f *Failure) Unwrap() error { return f.fault }
@@ -201,15 +201,15 @@ func (c *change) advance() {
 		}
 		step := c.steps[0]
 		c.steps, c.sent = c.steps[1:], nil
-		if _, err := p.Fits(step); err != nil {
-			c.end(err)
+		if routers, err := p.Fits(step); err != nil {
+			c.end(&Failure{routers[0], "takes no rule: " + err.Error(), err})
 			return
 		}
 		var waiting []netip.Addr
 		for _, r := range step {
 			e := p.put(r)
 			// A packet that is released to this router follows the rule on its connection. No plan relies on a slow one.
-			if e.step = -len(c.steps); e.confirmed || p.Hurried && len(c.steps) == 0 || in.Connected(r.At).Slow {
+			if e.step = -len(c.steps); e.confirmed || p.Hurried && len(c.steps) == 0 && (r.Entry || r.Claim == compile.Reserved) || in.Connected(r.At).Slow {
 				continue
 			}
 			if c.sent = append(c.sent, e); !slices.Contains(waiting, r.At) {

@@ -254,7 +254,9 @@ func (t *Intent) releaseAll() {
 func (t *Intent) Adopt(k install.Kept) {
 	const reconnectWithin = 5 * time.Second
 	now := t.engine.Now
-	if _, planned := t.plan.Next(k.At); !planned && t.view == nil || t.adopting() {
+	_, planned := t.plan.Next(k.At)
+	_, expected := t.kept[k.At]
+	if first := !planned && t.view == nil || t.adopting(); first || expected && !planned {
 		hops := slices.DeleteFunc(slices.Clone(t.plan.Hops), func(h [2]netip.Addr) bool { return h[0] == k.At })
 		hop := [2]netip.Addr{k.At, k.Next}
 		if k.Depth == 0 {
@@ -262,8 +264,9 @@ func (t *Intent) Adopt(k install.Kept) {
 		} else {
 			hops = slices.Insert(hops, 0, hop)
 		}
-		t.plan = path.Plan{Hops: hops, Reason: path.Bound}
-		t.view, t.due, t.patient = t.engine.View(), now.Add(reconnectWithin), now.Add(patience)
+		if t.plan = (path.Plan{Hops: hops, Reason: path.Bound}); first {
+			t.view, t.due, t.patient = t.engine.View(), now.Add(reconnectWithin), now.Add(patience)
+		}
 	}
 	t.program.Adopt(k)
 	t.seen, t.dirty = now, true

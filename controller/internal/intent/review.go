@@ -188,7 +188,7 @@ func (t *Intent) decide(crowded []netip.Addr) Result {
 	}
 	current, works := p.Keep(q, t.plan)
 	if c.Stranded {
-		if current.Reason = path.Bound; w.Keep && w.End.IsValid() && t.holds(p, q) && e.check(w, q, current) != health.Broken {
+		if current.Reason = path.Bound; w.Keep && w.End.IsValid() && t.holds(p, q) && t.check(q, current) != health.Broken {
 			c = current
 		}
 		return Result{Choice: c}
@@ -196,18 +196,29 @@ func (t *Intent) decide(crowded []netip.Addr) Result {
 	works = works && t.plan.Reason != path.NoReason
 	verdict := health.Unprovable
 	if !t.barred(q, c.Reason) {
-		verdict = e.check(w, q, c)
+		verdict = t.check(q, c)
 	}
 	switch urgent := c.Reason.Urgent() && !works && !t.barred(q, c.Reason); {
 	case verdict == health.Proven, slices.Equal(c.Hops, t.plan.Hops) && works && verdict < health.Failed, urgent && verdict < health.Failed:
 		return Result{Choice: c}
-	case (works || c.Reason == path.Bound && t.holds(p, q)) && e.check(w, q, current) != health.Broken:
+	case (works || c.Reason == path.Bound && t.holds(p, q)) && t.check(q, current) != health.Broken:
 		current.Reason = cmp.Or(current.Reason, c.Reason)
 		return Result{Choice: current, Proof: verdict}
 	}
 	olsr := p.Follow(q)
 	olsr.Stranded = c.Reason.Urgent()
 	return Result{Choice: olsr, Proof: verdict}
+}
+
+// check returns the verdict on a path. Probes would not follow the rules that routers have taken into an emergency.
+func (t *Intent) check(q path.Query, c path.Choice) health.Verdict {
+	v := t.engine.View()
+	for at := range t.kept {
+		if slices.Contains(c.Way.Routers(), v.Node(at)) {
+			return health.Unprovable
+		}
+	}
+	return t.engine.check(t.want, q, c)
 }
 
 // barred reports whether the traffic may not be given a new path, unless its connections depend on that. A stale map

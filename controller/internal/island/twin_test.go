@@ -74,7 +74,9 @@ func (sum *tally) compare(t testing.TB, seed uint64) {
 			old := was.flows[i]
 			worked, working := works(old, alone.Now), works(f, hybrid.Now)
 			whole = whole && worked
-			if now.excused[f] || was.excused[old] {
+			// A connection that OLSR alone opened only much later has not lived through the same faults.
+			late := f.Gateway >= 0 && !working && old.Answered.Sub(old.Began) > f.Answered.Sub(f.Began)+5*time.Second
+			if now.excused[f] || was.excused[old] || late {
 				sum.excused, excused = sum.excused+1, true
 				continue
 			}
