@@ -31,6 +31,7 @@ func (f *flow) bind(gateway netip.Addr, held, chosen bool) {
 		f.engine.Counters.Moves++
 		f.log.WithFields(logrus.Fields{"source": f.Src, "destination": f.Dst, "from": f.gateway, "to": gateway}).Debug("flow changes gateway")
 	}
+	f.proven = f.proven && gateway == f.gateway
 	f.pair.bound.add(gateway, 1)
 	f.pair.bound.add(f.gateway, -1)
 	f.gateway, f.held, f.chosen, f.bound, f.missing = gateway, held, chosen, f.engine.Now, time.Time{}
@@ -143,7 +144,9 @@ func (f *flow) review() {
 	uplink, replies := e.Health.Uplink(f.exit), f.pair.replies
 	if replies != nil && len(f.pair.exits) == 1 {
 		uplink.Answered(replies.Gauge().Began)
+		f.proven = f.proven || replies.Gauge().Began.After(f.bound)
 	}
+	olsr, _ := usual(v, v.Node(f.starts[0]))
 	down, tied := !f.works(f.exit), f.cfg.NAT && f.TCP()
 	stalled, left := f.stalled(), !f.chosen && f.intent.Plan().Reason == path.Bound // by OLSR
 	switch {
@@ -153,6 +156,9 @@ func (f *flow) review() {
 	case tied || len(v.Gateways()) < 2 && !f.chosen || e.Now.Before(f.stays):
 	case down, f.stranded, stalled && !uplink.Alive() && f.pair.answered():
 		f.Ended()
+	case f.chosen && !f.proven && !f.client.placed && f.carries(olsr):
+		f.bind(netip.Addr{}, false, false) // nothing shows that it gets more there than from OLSR's gateway, which is back
+		f.intent.Review()
 	case !f.cfg.NAT:
 		f.rebalance(v)
 	case f.Proto == 0 && f.intent.Plan().Reason == path.Bound && f.intent.Gauge().Rate() < maxSplitRate && f.intent.Gauge().Read.Sub(f.since) > time.Second:

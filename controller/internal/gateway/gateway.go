@@ -121,6 +121,7 @@ type flow struct {
 	// tell how it gets there. If it was chosen, the controller has put it there.
 	gateway      netip.Addr
 	held, chosen bool
+	proven       bool // an answer has come through that gateway
 	bound        time.Time
 	exit         netip.Addr // whose load it is: its gateway, or the one that OLSR should pick
 

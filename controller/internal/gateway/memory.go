@@ -67,6 +67,7 @@ func (g *Gateways) remember(key compile.Flow, gateway, router netip.Addr) *flow 
 		return nil
 	}
 	if f.bind(gateway, gateway.IsValid(), gateway.IsValid()); gateway.IsValid() {
+		f.proven = true
 		f.client.gateway, f.client.placed = gateway, len(g.cfg.Weights)+len(g.cfg.Rates) > 0
 	}
 	return f
@@ -90,7 +91,7 @@ func (g *Gateways) adopt(k install.Kept) bool {
 			return g.adopt(k)
 		}
 		f.bind(k.Gateway, true, true)
-		f.bound, f.plan = k.Written, path.Plan{}
+		f.bound, f.plan, f.proven = k.Written, path.Plan{}, true
 	}
 	if !k.Exact {
 		f.since = g.engine.Now

@@ -161,7 +161,7 @@ func (g *Gateways) Refusal(p install.Packet) bool {
 // answered ends the trial. The gateways that were tried before are to blame only if the server has accepted the connection.
 func (t *trial) answered(accepted bool) {
 	h := t.engine.Health
-	if t.exit.IsValid() {
+	if t.proven = true; t.exit.IsValid() {
 		h.Uplink(t.exit).Answered(t.engine.Now)
 	}
 	for _, before := range t.tried {
