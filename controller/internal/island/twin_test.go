@@ -113,8 +113,8 @@ func sharesWithAGainer(c int, before, after []outcome) bool {
 	for other := range after {
 		f, old := after[other].flows[0], before[other].flows[0]
 		gained := f.Received > 1.02*old.Received
-		moved := f.Gateway != old.Gateway && (after[other].excused[f] || before[other].excused[old])
-		if (gained || moved) && (f.Gateway == own.Gateway || meet(f.Reply, own.Reply)) || f.Received > 1.1*old.Received && own.Received >= 0.9*f.Received {
+		moved := (f.Gateway != old.Gateway || f.Latest.End() != old.Latest.End()) && (after[other].excused[f] || before[other].excused[old])
+		if (gained || moved) && (f.Gateway == own.Gateway || f.Latest.End() == own.Gateway || meet(f.Reply, own.Reply)) || f.Received > 1.1*old.Received && own.Received >= 0.9*f.Received {
 			return true
 		}
 	}
