@@ -27,7 +27,8 @@ type untidy struct {
 	mesh   meshtest.Mesh
 	legacy []int
 	byPair bool
-	// roams says that a client may rightly get a second gateway: while the controller is away, or to get past a filter.
+	// roams says that a client may rightly get a second gateway: to get past a filter, or because the controller
+	// is away, has no fresh map or meets another, and so leaves its new connections to OLSR.
 	roams bool
 	story string
 
@@ -155,6 +156,7 @@ func (u *untidy) drawRouters() {
 	}
 	if u.note("released agents %t", released); u.oneIn(6) {
 		share(u.Sim, u.mesh)
+		u.roams = true
 		u.note("two controllers")
 	}
 }
@@ -220,10 +222,12 @@ func (u *untidy) drawFault() {
 	}
 	switch u.rng.IntN(9) {
 	case 0:
+		u.roams = true
 		u.sometime("the source fails", func() { u.SourceFails = true })
 	case 1:
 		u.sometime("the source freezes", func() { u.SourceFrozen = true })
 	case 2:
+		u.roams = true
 		tick := u.sometime("olsrd restarts on the source", func() { u.Announce(meshtest.Mesh{Size: 1}.Graph()) })
 		u.at(tick+100, func() { u.Announce(u.mesh.Graph()) })
 	case 3:
