@@ -100,7 +100,11 @@ func (g *Gateways) earlier(p packet, known *flow) (b binding, continues bool) {
 	}
 	// NAT ties a connection that began unseen to OLSR's gateway, for as long as that works.
 	olsr, _ := usual(g.engine.View(), g.engine.View().Node(p.At))
-	return b, (known != nil && !known.held || known == nil && now.Sub(r.Since) < g.cfg.Learn) && g.carries(olsr)
+	learn := g.cfg.Learn
+	if c := g.clients[g.clientKey(p.key)]; c != nil && c.placed && len(c.exits) > 0 {
+		learn = min(learn, g.cfg.Idle) // by then keep-alives have shown what it had, and it should have one address
+	}
+	return b, (known != nil && !known.held || known == nil && now.Sub(r.Since) < learn) && g.carries(olsr)
 }
 
 // outdated reports whether a packet is more likely to belong to a connection that began while the router

@@ -56,7 +56,7 @@ func (g *Gateways) choose(p packet) (b binding, wait bool) {
 	if u := g.engine.Health.Uplink(v.ID(end)); c.failed && !c.olsr.Dead && !(stays && c.client.placed) && p.asks && u.Trials == 0 && u.MayTry() && g.mayTry(p) {
 		return b, false // it finds out whether OLSR's uplink is back
 	}
-	if stays && !c.failed && slices.Contains(c.olsr.Ends, own) || !stays && !c.failed && active {
+	if stays && !c.failed && own == end || !stays && !c.failed && active {
 		b.placed = c.client.placed
 		return b, false
 	}
@@ -104,26 +104,6 @@ func (c *choice) candidates() []mesh.Node {
 	return nodes
 }
 
-// hiddenClients is a guess at the clients of a gateway that no connected router sees: one on each router that they could be on.
-func (g *Gateways) hiddenClients(gateway mesh.Node) int {
-	v := g.engine.View()
-	if v != g.hiddenIn {
-		g.hidden, g.hiddenIn = map[mesh.Node]int{}, v
-	}
-	if _, known := g.hidden[gateway]; !known && !v.Steerable(gateway) {
-		routers, seen := []mesh.Node{gateway}, map[mesh.Node]bool{gateway: true}
-		for i := 0; i < len(routers); i++ {
-			for _, l := range v.Into(routers[i]) {
-				if !seen[l.From] && !v.Steerable(l.From) && slices.Contains(v.ToInternet().Next(l.From), routers[i]) {
-					routers, seen[l.From] = append(routers, l.From), true
-				}
-			}
-		}
-		g.hidden[gateway] = len(routers)
-	}
-	return g.hidden[gateway]
-}
-
 // weighted reports whether the operator has given a capacity to a gateway that is there.
 func (g *Gateways) weighted() bool {
 	v := g.engine.View()
@@ -159,6 +139,8 @@ func (c *choice) refuse(n mesh.Node, using bool) string {
 	switch {
 	case !c.accepted(v, n, c.key.Src, c.start) || c.overrules(v, n):
 		return "a router's owner has chosen another"
+	case v.Default(n) != mesh.None:
+		return "it sends its own traffic to another gateway"
 	case v.Suspect(n) && !c.failed:
 		return "a neighbour has just lost it"
 	case uplink.Filters() && !using && !c.failed:
@@ -190,10 +172,14 @@ func (c *choice) refuse(n mesh.Node, using bool) string {
 // judge is the part of refuse that looks at the way.
 func (c *choice) judge(n mesh.Node, way path.Choice, using bool) string {
 	e, v := c.engine, c.view
+	needed := 2
+	if !using && !c.failed && c.sticky { // its later connections must fit too, or it would have two addresses
+		needed = 24
+	}
 	switch {
 	case way.Stranded:
 		return "no way is sure to lead to it"
-	case slices.ContainsFunc(way.Hops, func(h [2]netip.Addr) bool { return e.Room(h[0]) < 2 }):
+	case slices.ContainsFunc(way.Hops, func(h [2]netip.Addr) bool { return e.Room(h[0]) < needed }):
 		return "a router on the way has no room for rules"
 	case !c.accepted(v, n, c.key.Src, way.Way.Routers()...):
 		return "a router's owner has chosen another"

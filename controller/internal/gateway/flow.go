@@ -40,7 +40,7 @@ func (f *flow) bind(gateway netip.Addr, held, chosen bool) {
 
 func (f *flow) wake(plan path.Plan) {
 	f.toActive(f)
-	f.intent, f.since, f.stranded = f.engine.Add(f, plan), f.engine.Now, false
+	f.intent, f.since, f.stranded, f.asking = f.engine.Add(f, plan), f.engine.Now, false, time.Time{}
 }
 
 // Ended puts the flow to sleep. Its next packet, if any, asks again.
@@ -94,6 +94,7 @@ func (f *flow) locate() (end netip.Addr) {
 func (f *flow) Want(v *mesh.View) intent.Want {
 	w := f.want(v, f.Src, f.Dst, f.starts, f.port, f.locate())
 	w.Traffic, w.Stream.Gateway = f.Outbound(), f.exit
+	w.Keep = f.trial == nil // or a connection that no answer has reached would go on trying this way in an emergency
 	w.Guess, w.Pinned = f.cfg.NAT && !f.held, f.held && len(v.Gateways()) > 1
 	return w
 }
@@ -150,7 +151,7 @@ func (f *flow) review() {
 	down, tied := !f.works(f.exit), f.cfg.NAT && f.TCP()
 	stalled, left := f.stalled(), !f.chosen && f.intent.Plan().Reason == path.Bound // by OLSR
 	switch {
-	case f.gone(v), tied && f.chosen && down && e.Now.Sub(uplink.Since) > patience, left && (down || stalled && !f.pair.answered()):
+	case f.gone(v), tied && f.chosen && down && e.Now.Sub(uplink.Since) > patience, left && (down || stalled && f.unopened()):
 		f.bind(netip.Addr{}, false, false)
 		f.intent.Review()
 	case tied || len(v.Gateways()) < 2 && !f.chosen || e.Now.Before(f.stays):
@@ -195,6 +196,12 @@ func (f *flow) stalled() bool {
 		f.asking = out.Ended
 	}
 	return !f.asking.IsZero() && back.Read.Sub(f.asking) > 2*time.Second
+}
+
+// unopened reports whether the flow has had no reply, and has sent no more than some first packets.
+func (f *flow) unopened() bool {
+	const someSYNs = 1000 // bytes
+	return !f.proven && !f.pair.answered() && f.intent.Gauge().Total() < someSYNs
 }
 
 func (p *pair) answered() bool { return p.replies != nil && !p.replies.Gauge().Ended.IsZero() }

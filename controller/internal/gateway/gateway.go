@@ -50,8 +50,7 @@ type Gateways struct {
 	errorRules map[netip.Addr]*install.Program
 	diverted   time.Time // when a flow last was
 
-	hidden           map[mesh.Node]int // see hiddenClients
-	hiddenIn         *mesh.View
+	seen             sight
 	uplinks          map[netip.Addr]*uplink
 	sweep            []*flow // the active ones that this round has yet to look at
 	ticked, swept    time.Time

@@ -60,7 +60,7 @@ type client struct {
 	// gateway is where its latest connection went. It is placed there if that was to share the load.
 	gateway netip.Addr
 	placed  bool
-	// heard says that the rules of its first router see its replies, and unheard that they have missed one.
+	// heard says that the rules of its own router see its replies, and unheard that its first router's have missed one.
 	heard, unheard bool
 }
 

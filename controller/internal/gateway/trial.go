@@ -55,7 +55,7 @@ type sharedRule struct {
 // Packets for a router's own address bypass all rules, but the next packet of a TCP connection shows its answer too.
 func (g *Gateways) mayTry(p packet) bool {
 	c := g.clients[g.clientKey(p.key)]
-	seen := g.engine.View().Node(p.key.Src) == mesh.None && (c == nil || !c.unheard)
+	seen := g.engine.View().Node(p.key.Src) == mesh.None && (c == nil || !c.unheard) && g.seesReplies(p)
 	return (seen || p.key.TCP() && p.opens) && g.engine.Room(p.At) >= trialRules
 }
 
@@ -77,7 +77,7 @@ func (f *flow) watch(p packet, b binding) {
 	}
 	t := &trial{flow: f, first: p, rules: e.NewProgram(nil)}
 	rules := []compile.Rule{f.Answers(p.At)}
-	if f.TCP() && p.opens && !f.client.heard {
+	if f.TCP() && p.opens && !(f.client.heard && t.atHome()) {
 		rules = append(rules, f.Sequel(p.At))
 	}
 	f.trial, f.trials = t, append(f.trials, t)
@@ -89,6 +89,12 @@ func (f *flow) watch(p packet, b binding) {
 			f.endTrial()
 		}
 	})
+}
+
+// atHome reports whether the first router is the client's own.
+func (t *trial) atHome() bool {
+	v := t.engine.View()
+	return v.Home(t.Src) == v.Node(t.first.At)
 }
 
 // try starts the clock on the flow's gateway.
@@ -137,7 +143,7 @@ func (t *trial) take(raw install.Packet) {
 		t.intent.Release(raw)
 	case h.resets && t.chosen && t.moveOn(true): // a filter may speak in the server's name
 	default:
-		t.client.heard, t.client.unheard = true, false
+		t.client.heard, t.client.unheard = t.atHome(), false
 		t.answered(!h.resets)
 		t.engine.Release(raw, netip.Addr{})
 	}
@@ -170,7 +176,9 @@ func (t *trial) answered(accepted bool) {
 			t.client.gateway, t.client.placed = t.exit, t.client.placed && (!t.chosen || t.weighted())
 		}
 	}
-	t.endTrial()
+	if t.endTrial(); t.chosen {
+		t.intent.Review() // from now on its rules are kept
+	}
 	h.Proved()
 }
 

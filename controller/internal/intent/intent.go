@@ -185,13 +185,19 @@ type Intent struct {
 
 	askers  []netip.Addr // routers that have seen its packets, and so get a rule
 	seen    time.Time
-	packets []install.Packet // waiting for the rules
+	packets []heldPacket // waiting for the rules
 
 	kept    map[netip.Addr]keptRule
 	patient time.Time // until when routers that are away may come back with their rules
 	shunned []shunned
 
 	detour *detour
+}
+
+// A heldPacket has the next hop that the plan had when it came. It still takes that if the path moves away from its router.
+type heldPacket struct {
+	install.Packet
+	next netip.Addr
 }
 
 // A keptRule is one that a router has taken into an emergency.
@@ -231,7 +237,8 @@ func (t *Intent) Seen(router netip.Addr) {
 func (t *Intent) Hold(p install.Packet) {
 	const maxHeld = 64
 	if t.Seen(p.At); len(t.packets) < maxHeld {
-		t.packets = append(t.packets, p)
+		next, _ := t.plan.Next(p.At)
+		t.packets = append(t.packets, heldPacket{p, next})
 	} else {
 		t.Release(p)
 	}
@@ -245,7 +252,10 @@ func (t *Intent) Release(p install.Packet) {
 
 func (t *Intent) releaseAll() {
 	for _, p := range t.packets {
-		t.Release(p)
+		if next, planned := t.plan.Next(p.At); planned || t.plan.Reason == path.NoReason {
+			p.next = next
+		}
+		t.engine.Release(p.Packet, p.next)
 	}
 	t.packets = nil
 }

@@ -235,7 +235,8 @@ func (t *Intent) barred(q path.Query, reason path.Reason) bool {
 // and any other way breaks its connections. That takes proof: a dead link, or a loop that no returning router would end.
 func (t *Intent) holds(p path.Planner, q path.Query) bool {
 	o := p.Trace(q, t.plan)
-	return (t.plan.Steers() || len(t.kept) > 0) && !o.Dead && !t.silent() && (!o.Loops && !o.Bounces || t.engine.Now.Before(t.patient))
+	kept := slices.ContainsFunc(o.Visits, func(n mesh.Node) bool { return p.Stuck[n].Steers })
+	return (t.plan.Steers() || kept) && !o.Dead && !t.silent() && (!o.Loops && !o.Bounces || t.engine.Now.Before(t.patient))
 }
 
 // silent reports whether a router has lost the next hop that the plan gives it.
@@ -251,7 +252,7 @@ func (t *Intent) compile(r *Result, crowded []netip.Addr) compile.Path {
 	if p.Keep && w.Adoptable {
 		p.Gateway = w.End
 	}
-	if len(w.Starts) == 0 || w.Lasting && r.Stranded {
+	if len(w.Starts) == 0 {
 		return p
 	}
 	if w.Mark != nil && r.Way != nil {
@@ -268,7 +269,7 @@ func (t *Intent) compile(r *Result, crowded []netip.Addr) compile.Path {
 		}
 	}
 	for _, h := range r.Hops {
-		if departs || w.Everywhere || first(h[0]) {
+		if (departs || w.Everywhere || first(h[0])) && !(w.Lasting && r.Stranded) {
 			add(h[0], h[1])
 		}
 	}

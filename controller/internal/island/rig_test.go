@@ -74,11 +74,11 @@ func udp(src, dst netip.Addr, port uint16) islandtest.Header {
 	return islandtest.Header{Src: src, Dst: dst, Proto: islandtest.UDP, DstPort: port}
 }
 
-// begin opens a flow, which must be answered at once.
+// begin opens a flow, which must be answered as soon as its first packet has waited for any probes.
 func (r *rig) begin(from int, h islandtest.Header) *flow {
 	r.t.Helper()
 	f := r.Open(from, h)
-	if r.Settle(); !r.Await(100*time.Millisecond, f.Alive) {
+	if r.Settle(); !r.Await(300*time.Millisecond, f.Alive) {
 		r.Fatalf("%v has no answer; its first packet crossed %v", f.Header, brief(f.Latest))
 	}
 	return f

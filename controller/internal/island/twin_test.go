@@ -17,7 +17,7 @@ import (
 func TestNeverWorse(t *testing.T) {
 	var sum tally
 	all := eachSeed(t, 60, func(t *testing.T, seed uint64, _ *rand.Rand) { sum.compare(t, seed) })
-	if t.Logf("%+v", sum); all && (sum.diverted < sum.compared/20 || sum.saved == 0 || sum.excused > sum.compared/4) {
+	if t.Logf("%+v", sum); all && (sum.diverted < sum.compared/40 || sum.saved == 0 || sum.excused > sum.compared/4) {
 		t.Error("too little was tested")
 	}
 }

@@ -145,7 +145,10 @@ func (c *channel) put(queue *[]Message, m Message) {
 		return
 	}
 	if len(c.up)+len(c.down) == 0 {
-		c.router.sim.waiting = append(c.router.sim.waiting, c.router)
+		// In the routers' order, so that a run does not depend on that of the controller's maps.
+		s := c.router.sim
+		at, _ := slices.BinarySearchFunc(s.waiting, c.router.n, func(r *Router, n int) int { return r.n - n })
+		s.waiting = slices.Insert(s.waiting, at, c.router)
 	}
 	*queue = append(*queue, m)
 }

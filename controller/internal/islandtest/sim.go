@@ -275,8 +275,7 @@ func (s *Sim) DeliverOne() bool {
 		}
 		m := (*queue)[0]
 		if *queue = (*queue)[1:]; len(c.up)+len(c.down) == 0 {
-			s.waiting[at] = s.waiting[len(s.waiting)-1]
-			s.waiting = s.waiting[:len(s.waiting)-1]
+			s.waiting = slices.Delete(s.waiting, at, at+1)
 		}
 		if s.Trace != nil {
 			s.Trace(r.n, up, m)

@@ -126,6 +126,9 @@ func (g *Gauge) Expect(rate float64) {
 // Rate returns the measured rate in bit/s.
 func (g *Gauge) Rate() float64 { return g.rate }
 
+// Total returns the bytes that have been counted.
+func (g *Gauge) Total() uint64 { return g.total }
+
 // Close ends the measurement. Call it while the stream still has its Way.
 func (g *Gauge) Close() {
 	if g.closed {
