@@ -109,6 +109,23 @@ func (s Snapshot) control() (rules []of.FlowMod) {
 	for _, c := range s.Controllers {
 		add(of.FieldIPv4Dst.In(c))
 		add(of.FieldIPv4Src.In(c))
+		rules = append(rules, s.tooBigFrom(c)...)
+	}
+	return rules
+}
+
+// tooBigFrom lets a controller steer "fragmentation needed" from its own host, which may be a router too.
+// The error has to leave by the NAT gateway of the flow that it quotes.
+func (s Snapshot) tooBigFrom(controller netip.Prefix) (rules []of.FlowMod) {
+	const unreachable, fragmentationNeeded = 3, 4
+	tooBig := of.Match{
+		isIPv4, of.FieldIPProto.Is(uint64(ipproto.ICMP)), of.FieldIPv4Src.In(controller),
+		of.FieldICMPType.Is(unreachable), of.FieldICMPCode.Is(fragmentationNeeded),
+	}
+	for _, r := range s.Radios {
+		for _, in := range []of.Match{r.toUs(), {inPort(InternalPort(r.Port))}} {
+			rules = append(rules, rule(tableClassify, priorityControl+1, append(in, tooBig...), of.Apply(r.setView()), of.Goto(tableGate)))
+		}
 	}
 	return rules
 }

@@ -31,6 +31,7 @@ const (
 	FieldUDPSrc   = classBasic + 15
 	FieldUDPDst   = classBasic + 16
 	FieldICMPType = classBasic + 19
+	FieldICMPCode = classBasic + 20
 )
 
 // Open vSwitch's own fields.
