@@ -13,6 +13,7 @@ import (
 	"o2o/controller/internal/mesh"
 	"o2o/controller/internal/path"
 	"o2o/internal/ipv4"
+	"o2o/ovs/openflow"
 )
 
 // A path is proven segment by segment. A segment starts at a connected router, crosses any legacy ones, and ends
@@ -123,6 +124,10 @@ func (h *Health) check(v *mesh.View, w Way, step mesh.Step) Verdict {
 	}
 	s.used, s.hops, s.caught, s.asked = h.in.Now, hops, caught, source.IsValid()
 	s.probe = Probe{At: h.in.Router(step.From), Port: key.port, Next: h.in.Neighbour(step.From, step.To), Src: cmp.Or(source, w.Src), Dst: w.Dst}
+	// From an internal port a packet can leave only by radio. One of the controller's own is routed, also into a tunnel.
+	if h.in.Port(step.From, step.To) == 0 && slices.Equal(w.Routes.Next(step.From), []mesh.Node{step.To}) {
+		s.probe.Port = openflow.PortController
+	}
 	h.advance(s)
 	switch {
 	case !s.caught && !s.asked:
@@ -248,6 +253,9 @@ func (h *Health) advance(s *segment) {
 	p, expires := s.probe, s.expires
 	if p.TTL = uint8(min(s.hops+s.longer, 30)); !expires {
 		p.TTL += spareHops
+	}
+	if p.Port == openflow.PortController {
+		p.TTL++ // its first router counts a hop too
 	}
 	h.Send(p, func(a Arrival) {
 		v, wasUp := h.in.View(), s.Up

@@ -90,7 +90,7 @@ func (t *Intent) Review() {
 		t.view, t.deferred = e.View(), true
 		t.ReviewIn(0)
 		return
-	case t.adopting():
+	case t.adopting() && !t.silent():
 		t.view = e.View()
 		return
 	}
