@@ -191,6 +191,7 @@ func (f *flow) turnUp(p packet) {
 	v, plan := f.engine.View(), f.intent.Plan()
 	n := v.Node(p.At)
 	_, planned := plan.Next(p.At)
+	f.proven = f.proven || planned && f.TCP() && !p.opens // its SYN has been answered
 	switch steered := plan.Reason != path.NoReason; {
 	case f.starts == nil || slices.Contains(f.starts, p.At) || n == mesh.None || v.Banned(n):
 	case n == v.Home(f.Src) && p.InPort()%2 == 0, !steered && !f.plausible(v, v.Node(f.starts[0])) && f.plausible(v, n):

@@ -83,7 +83,7 @@ func (c *choice) candidates() []mesh.Node {
 	strain, distance := map[mesh.Node]float64{}, map[mesh.Node]float64{}
 	var nodes []mesh.Node
 	for _, n := range v.Gateways() {
-		load := float64(c.clientLoad[v.ID(n)] - min(1, c.client.exits[v.ID(n)]) + c.hiddenClients(n) + 1)
+		load := float64(c.clientLoad[v.ID(n)] - min(1, c.client.exits[v.ID(n)]) + c.moreHidden(n) + 1)
 		switch share := c.betterShare(end, n); {
 		case balanced && c.weight(n) > 0:
 			strain[n] = load / c.weight(n)
@@ -257,9 +257,9 @@ func (f *flow) rebalance(v *mesh.View) {
 	}
 	moves := f.chosen && !f.client.placed || len(f.client.exits) > 1 && f.client.placed && f.client.gateway != f.exit && f.works(f.client.gateway)
 	if f.weighted() && f.weight(exit) > 0 {
-		own := float64(f.clientLoad[f.exit]+f.hiddenClients(exit)) / f.weight(exit)
+		own := float64(f.clientLoad[f.exit]+c.moreHidden(exit)) / f.weight(exit)
 		moves = moves || slices.ContainsFunc(c.candidates(), func(n mesh.Node) bool {
-			return float64(f.clientLoad[v.ID(n)]+f.hiddenClients(n)+1)/f.weight(n) < own && (n == c.olsr.OnlyEnd() || c.refuse(n, false) == "")
+			return float64(f.clientLoad[v.ID(n)]+c.moreHidden(n)+1)/f.weight(n) < own && (n == c.olsr.OnlyEnd() || c.refuse(n, false) == "")
 		})
 	}
 	if moves {

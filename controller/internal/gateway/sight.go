@@ -38,6 +38,15 @@ func (g *Gateways) hiddenClients(gateway mesh.Node) int {
 	return s.hidden[gateway]
 }
 
+// moreHidden returns by how many a gateway's hidden clients exceed those of OLSR's. A guess may keep a client on that, but never sends it away.
+func (c *choice) moreHidden(gateway mesh.Node) int {
+	usual := 0
+	for _, end := range c.olsr.Ends {
+		usual = max(usual, c.hiddenClients(end))
+	}
+	return max(0, c.hiddenClients(gateway)-usual)
+}
+
 // seesReplies reports whether OLSR is sure to take every gateway's replies to a packet through the router that has handed it over.
 func (g *Gateways) seesReplies(p packet) bool {
 	s := g.sight()

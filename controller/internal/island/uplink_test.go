@@ -365,3 +365,14 @@ func TestAnOwnerMayPreferTheFarGateway(t *testing.T) {
 		}
 	})
 }
+
+// Legacy routers may hide clients of OLSR's gateway, but that is no evidence that it has any.
+func TestAGuessAtHiddenClientsSendsNoClientAway(t *testing.T) {
+	m, cfg := twoGateways([]int{0, 1, near, 5, 6, 7, 8}, []int{1, 3, far}), islandtest.Config()
+	cfg.Rates = map[netip.Addr]float64{meshtest.Addr(near): 20 * mbit, meshtest.Addr(far): 5 * mbit}
+	r := plain(t, 0, cfg, m)
+	r.Routers[far].Uplink.Tracked = true
+	if got := leaving(far, r.start(near, 5, 6, 7, 8).clients(0, 3)); got != 0 {
+		t.Errorf("%d of the first 3 clients have a gateway with a quarter of the rate", got)
+	}
+}
