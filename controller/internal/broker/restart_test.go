@@ -20,10 +20,17 @@ func balanced(t *testing.T, m meshtest.Mesh, legacy ...int) *rig {
 	m.Gateways = []int{1, 3}
 	r := newRig(t, 1, m, legacy...)
 	r.Skip(4 * time.Minute)
-	other := header(upload())
-	other.Dst = server.Next()
-	r.Start(0, other, 1e4)
-	r.Wait(3 * time.Second)
+	// Other pairs are given gateways until these take turns, and it is the far one's.
+	other, before, last := header(upload()), -1, -1
+	for range 20 {
+		if before == 3 && last == 1 {
+			break
+		}
+		other.Dst = other.Dst.Next()
+		f := r.Start(0, other, 1e4)
+		r.Wait(time.Second)
+		before, last = last, f.Gateway
+	}
 	r.leavesByTheFarGateway("at first")
 	return r
 }
