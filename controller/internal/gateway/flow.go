@@ -147,24 +147,40 @@ func (f *flow) review() {
 		uplink.Answered(replies.Gauge().Began)
 		f.proven = f.proven || replies.Gauge().Began.After(f.bound)
 	}
-	olsr, _ := usual(v, v.Node(f.starts[0]))
-	down, tied := !f.works(f.exit), f.cfg.NAT && f.TCP()
-	stalled, left := f.stalled(), !f.chosen && f.intent.Plan().Reason == path.Bound // by OLSR
-	switch {
-	case f.gone(v), tied && f.chosen && down && e.Now.Sub(uplink.Since) > patience, left && (down || stalled && f.unopened()):
+	stalled := f.stalled()
+	if f.returns(v, stalled) {
 		f.bind(netip.Addr{}, false, false)
 		f.intent.Review()
-	case tied || len(v.Gateways()) < 2 && !f.chosen || e.Now.Before(f.stays):
-	case down, f.stranded, stalled && !uplink.Alive() && f.pair.answered():
+		return
+	}
+	switch {
+	case f.tied() || len(v.Gateways()) < 2 && !f.chosen || e.Now.Before(f.stays):
+	case !f.works(f.exit), f.stranded, stalled && !uplink.Alive() && f.pair.answered():
 		f.Ended()
-	case f.chosen && !f.proven && !f.client.placed && f.carries(olsr):
-		f.bind(netip.Addr{}, false, false) // nothing shows that it gets more there than from OLSR's gateway, which is back
-		f.intent.Review()
 	case !f.cfg.NAT:
 		f.rebalance(v)
 	case f.Proto == 0 && f.intent.Plan().Reason == path.Bound && f.intent.Gauge().Rate() < maxSplitRate && f.intent.Gauge().Read.Sub(f.since) > time.Second:
 		f.Ended() // its new connections have no reason to stay on the gateway that OLSR has left
 	}
+}
+
+// tied reports whether another gateway would surely break the flow.
+func (f *flow) tied() bool { return f.cfg.NAT && f.TCP() }
+
+// returns reports whether the flow should go back to OLSR, since its own gateway has nothing left for it.
+func (f *flow) returns(v *mesh.View, stalled bool) bool {
+	now, down := f.engine.Now, !f.works(f.exit)
+	switch {
+	case f.gone(v):
+		return true
+	case !f.chosen: // it is held on a gateway that OLSR has left
+		return f.intent.Plan().Reason == path.Bound && (down || stalled && f.unopened())
+	case f.tied():
+		return down && now.Sub(f.engine.Health.Uplink(f.exit).Since) > patience
+	}
+	// It was moved while OLSR's way failed, and nothing shows that it is answered.
+	olsr, _ := usual(v, v.Node(f.starts[0]))
+	return !f.proven && !f.client.placed && f.carries(olsr) && !now.Before(f.stays)
 }
 
 // gone reports whether there is proof that a gateway which the map no longer shows has stopped carrying the flow.

@@ -72,12 +72,13 @@ func (g *Gateways) mayWatch(p packet, b binding, exit netip.Addr) bool {
 // watch puts the flow on trial if it should be.
 func (f *flow) watch(p packet, b binding) {
 	e := f.engine
-	if f.locate(); !(b.chosen && b.fresh && f.mayTry(p) || f.mayWatch(p, b, f.exit)) {
+	f.locate()
+	if diverted := b.chosen && b.fresh && f.mayTry(p); !diverted && !f.mayWatch(p, b, f.exit) {
 		return
 	}
 	t := &trial{flow: f, first: p, rules: e.NewProgram(nil)}
 	rules := []compile.Rule{f.Answers(p.At)}
-	if f.TCP() && p.opens && !(f.client.heard && t.atHome()) {
+	if f.TCP() && p.opens && (!f.client.heard || !t.atHome()) {
 		rules = append(rules, f.Sequel(p.At))
 	}
 	f.trial, f.trials = t, append(f.trials, t)

@@ -257,24 +257,26 @@ func (h *Health) advance(s *segment) {
 	if p.Port == openflow.PortController {
 		p.TTL++ // its first router counts a hop too
 	}
-	h.Send(p, func(a Arrival) {
-		v, wasUp := h.in.View(), s.Up
-		n := v.Home(a.At)
-		switch ends := n != mesh.None && (n == v.Node(s.to) || !s.to.IsValid() && v.IsGateway(n)); {
-		case n == mesh.None, a.Error == ipv4.ICMPUnreachable && (!ends || !s.to.IsValid()), !s.awaits(serial):
-			return
-		case a.Error == ipv4.ICMPExpired && !ends && !v.Steerable(n):
-			s.longer = (s.longer + 1) % spareHops
-			return
-		}
-		s.arrival, s.expires = v.ID(n), a.Error != 0
-		if s.Arrived(h.in.Now, serial, 0); s.Up {
-			s.due = h.in.Now.Add(probeEvery)
-		}
-		if h.advance(s); s.Up && !wasUp {
-			h.Proved()
-		}
-	})
+	h.Send(p, func(a Arrival) { h.arrived(s, serial, a) })
+}
+
+func (h *Health) arrived(s *segment, serial uint32, a Arrival) {
+	v, wasUp := h.in.View(), s.Up
+	n := v.Home(a.At)
+	switch ends := n != mesh.None && (n == v.Node(s.to) || !s.to.IsValid() && v.IsGateway(n)); {
+	case n == mesh.None, a.Error == ipv4.ICMPUnreachable && (!ends || !s.to.IsValid()), !s.awaits(serial):
+		return
+	case a.Error == ipv4.ICMPExpired && !ends && !v.Steerable(n):
+		s.longer = (s.longer + 1) % spareHops
+		return
+	}
+	s.arrival, s.expires = v.ID(n), a.Error != 0
+	if s.Arrived(h.in.Now, serial, 0); s.Up {
+		s.due = h.in.Now.Add(probeEvery)
+	}
+	if h.advance(s); s.Up && !wasUp {
+		h.Proved()
+	}
 }
 
 // fail has paths avoid a segment for a time.

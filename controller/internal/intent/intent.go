@@ -64,6 +64,9 @@ type Want struct {
 	Keep, Adoptable bool
 }
 
+// evictable reports whether the rules may go at any time while they follow OLSR, since the next packet will ask again.
+func (w Want) evictable() bool { return w.Everywhere && !w.Lasting }
+
 // A Result is how an intent stands.
 type Result struct {
 	path.Choice

@@ -176,23 +176,22 @@ func (t *Intent) decide(crowded []netip.Addr) Result {
 		p = t.planner(crowded, false)
 		c = p.Choose(q, t.plan, t.hold.Over(e.Now))
 	}
-	if d := t.detour; d != nil && !d.taken {
-		if proposed, works := p.Keep(q, d.plan); works && !c.Stranded {
-			c = proposed
-		} else {
-			t.detour = nil
-		}
-	}
-	if c.Reason == path.NoReason && !c.Stranded {
-		return Result{Choice: c}
-	}
-	current, works := p.Keep(q, t.plan)
-	if c.Stranded {
-		if current.Reason = path.Bound; w.Keep && w.End.IsValid() && t.holds(p, q) && t.check(q, current) != health.Broken {
+	switch c = t.proposedDetour(p, q, c); {
+	case c.Stranded:
+		current, _ := p.Keep(q, t.plan)
+		current.Reason = path.Bound
+		if w.Keep && w.End.IsValid() && t.holds(p, q) && t.check(q, current) != health.Broken {
 			c = current
 		}
-		return Result{Choice: c}
+	case c.Reason != path.NoReason:
+		return t.prove(p, q, c)
 	}
+	return Result{Choice: c}
+}
+
+// prove returns a choice that leaves OLSR's way if there is evidence for it. Otherwise the traffic keeps its path, or goes by OLSR.
+func (t *Intent) prove(p path.Planner, q path.Query, c path.Choice) Result {
+	current, works := p.Keep(q, t.plan)
 	works = works && t.plan.Reason != path.NoReason
 	verdict := health.Unprovable
 	if !t.barred(q, c.Reason) {
@@ -242,74 +241,6 @@ func (t *Intent) holds(p path.Planner, q path.Query) bool {
 // silent reports whether a router has lost the next hop that the plan gives it.
 func (t *Intent) silent() bool {
 	return slices.ContainsFunc(t.plan.Hops, func(h [2]netip.Addr) bool { return t.engine.Silent(h[0], h[1]) })
-}
-
-// compile returns all that the rules of a result depend on, and gives the result its DSCP.
-func (t *Intent) compile(r *Result, crowded []netip.Addr) compile.Path {
-	e, w, v := t.engine, t.want, t.engine.View()
-	departs := r.Reason != path.NoReason
-	p := compile.Path{Traffic: w.Traffic, Idle: w.Idle, Evictable: !departs && !w.Lasting && w.Everywhere, Keep: departs && w.Keep}
-	if p.Keep && w.Adoptable {
-		p.Gateway = w.End
-	}
-	if len(w.Starts) == 0 {
-		return p
-	}
-	if w.Mark != nil && r.Way != nil {
-		r.DSCP = w.Mark(r.Way.Steps)
-	}
-	p.DSCP = r.DSCP
-	first := func(at netip.Addr) bool {
-		return slices.ContainsFunc(w.Starts, func(s netip.Addr) bool { return s == at || e.Router(v.Node(s)) == at })
-	}
-	add := func(at, next netip.Addr) {
-		if e.Connected(at) != nil && !slices.Contains(crowded, at) && !slices.ContainsFunc(p.Hops, func(h compile.Hop) bool { return h.At == at }) &&
-			(t.program.Has(at) || !slices.ContainsFunc(t.shunned, func(s shunned) bool { return s.router == at })) {
-			p.Hops = append(p.Hops, compile.Hop{At: at, Next: next, First: first(at), Leaves: w.Internet && v.Node(at) == v.Node(w.End)})
-		}
-	}
-	for _, h := range r.Hops {
-		if (departs || w.Everywhere || first(h[0])) && !(w.Lasting && r.Stranded) {
-			add(h[0], h[1])
-		}
-	}
-	planned := len(p.Hops)
-	for _, h := range t.plan.Hops { // a slow router keeps what it has
-		if n := v.Node(h[0]); n != mesh.None && !v.Steerable(n) && t.program.Has(h[0]) {
-			add(h[0], h[1])
-		}
-	}
-	for _, at := range t.askers {
-		add(at, netip.Addr{})
-	}
-	// The first router sees all that is sent, unless packets may also start elsewhere. A detour is judged by what arrives.
-	counts := slices.IndexFunc(p.Hops, func(h compile.Hop) bool { return h.First })
-	if planned > 0 && (r.Reason == path.Congestion || !w.Internet && (counts < 0 || len(w.Starts) > 1) && v.Node(p.Hops[0].At) == v.Node(w.End)) {
-		counts = 0
-	} else if counts < 0 {
-		counts = planned - 1
-	}
-	if counts >= 0 && w.Stream.Kind != "" {
-		p.Hops[counts].Counts = true
-	}
-	return p
-}
-
-// ordered marks the hops whose rules send packets another way than they go now.
-func (t *Intent) ordered(p compile.Path) compile.Path {
-	v := t.engine.View()
-	q, onMap := t.engine.query(t.want)
-	p.Hops = slices.Clone(p.Hops)
-	for i, h := range p.Hops {
-		before, _ := t.plan.Next(h.At)
-		if !t.program.Has(h.At) {
-			before = netip.Addr{}
-		}
-		n := v.Node(h.At)
-		usual := !before.IsValid() && onMap && n != mesh.None && slices.Equal(q.Routes.Next(n), []mesh.Node{v.Node(h.Next)})
-		p.Hops[i].Turns = h.Next != before && !usual
-	}
-	return p
 }
 
 // adopt makes a result's plan the intent's.

@@ -64,6 +64,17 @@ func (t *Intent) Detour(metric mesh.Metric) (steps []mesh.Step, take func(atLeas
 	}, true
 }
 
+// proposedDetour returns the detour that waits to be taken, if there is one and it still works. Else it returns c.
+func (t *Intent) proposedDetour(p path.Planner, q path.Query, c path.Choice) path.Choice {
+	if d := t.detour; d != nil && !d.taken {
+		if proposed, works := p.Keep(q, d.plan); works && !c.Stranded {
+			return proposed
+		}
+		t.detour = nil
+	}
+	return c
+}
+
 // noteDetour follows what has become of a detour.
 func (t *Intent) noteDetour(r Result) {
 	switch d := t.detour; {

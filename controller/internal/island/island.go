@@ -122,7 +122,7 @@ func (i *Island) Handle(now time.Time, router netip.Addr, xid uint32, m openflow
 	switch in := m.(type) {
 	case openflow.PacketIn:
 		if p := (install.Packet{At: router, PacketIn: in}); !e.Health.Take(p) && !i.Gateways.Refusal(p) {
-			e.Installer.Handle(router, xid, m)
+			e.Handle(router, xid, m)
 		}
 		return
 	case openflow.EchoReply:
@@ -133,7 +133,7 @@ func (i *Island) Handle(now time.Time, router netip.Addr, xid uint32, m openflow
 		}
 		e.Health.Proved()
 	}
-	e.Installer.Handle(router, xid, m)
+	e.Handle(router, xid, m)
 	for _, a := range i.apps {
 		if l, listens := a.(listener); listens {
 			l.Handle(now, router, xid, m)
