@@ -167,8 +167,9 @@ func (g *Gateways) Refusal(p install.Packet) bool {
 
 // answered ends the trial. The gateways that were tried before are to blame only if the server has accepted the connection.
 func (t *trial) answered(accepted bool) {
-	h := t.engine.Health
+	h, news := t.engine.Health, false
 	if t.proven = true; t.exit.IsValid() {
+		news = h.Uplink(t.exit).State() != api.UplinkUp
 		h.Uplink(t.exit).Answered(t.engine.Now)
 	}
 	for _, before := range t.tried {
@@ -180,7 +181,9 @@ func (t *trial) answered(accepted bool) {
 	if t.endTrial(); t.chosen {
 		t.intent.Review() // from now on its rules are kept
 	}
-	h.Proved()
+	if news {
+		h.Proved()
+	}
 }
 
 // reviewTrials does what is due. Stood is the time since it last did.
