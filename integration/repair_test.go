@@ -159,6 +159,50 @@ func TestOneHybridRouterRepairsByItsAlternate(t *testing.T) {
 	}
 }
 
+func TestRepairWorksUnderAController(t *testing.T) {
+	t.Parallel()
+	topology := repairRing("abcde", "a", "c")
+	topology.Options = map[string]string{"controller": "10.0.0.5"}
+	// With two NAT gateways, the controller pins the flow to its next hop.
+	topology.Nodes[2].Uplink, topology.Nodes[6] = &lab.Uplink{NAT: true}, lab.NodeSpec{Name: "server", Kind: lab.Internet}
+	topology.Nodes = append(topology.Nodes, lab.NodeSpec{Name: "z", Kind: lab.Legacy, Uplink: &lab.Uplink{NAT: true}})
+	topology.Links = append(topology.Links, lab.Chain("c", "z")...)
+	l := labtest.Start(t, topology)
+	a, b, server := l.Node("a"), l.Node("b"), l.Node("server").Addr()
+	keepFromDaemon(t, a)
+	controller, err := l.Node("e").StartController("")
+	labtest.Must(t, err)
+	labtest.Must(t, controller.WaitReady(labtest.Patience))
+	s := streamToServer(t, l, "pc", 1)
+	waitWatching(t, a, b)
+	labtest.Must(t, l.Cut("a", "b"))
+	waitRepair(t, a, "to notice", func(r status.Repair) bool { return r.Total > 0 })
+	s.arrives(t)
+	labtest.Must(t, routesVia(a, b, server))
+	if out, err := a.O2O("rules"); err != nil || !strings.Contains(out, server.String()) {
+		t.Errorf("the stream has no rule of the controller's: %v\n%s", err, out)
+	}
+}
+
+func TestRepairByASecondLinkToTheSameNeighbour(t *testing.T) {
+	t.Parallel()
+	topology := repairRing("ab", "a", "b")
+	topology.Links = []lab.Link{{A: "a", B: "b", Channel: "one"}, {A: "a", B: "b", Channel: "two", Loss: 20}}
+	topology.Channels = []lab.Channel{{Name: "one"}, {Name: "two"}}
+	for i := range 2 {
+		topology.Nodes[i].Radios = []lab.Radio{{Channel: "one"}, {Channel: "two"}}
+	}
+	l := labtest.Start(t, topology)
+	a, b := l.Node("a"), l.Node("b")
+	s := streamToServer(t, l, "pc", 1)
+	labtest.Eventually(t, "the better link to be used", func() error { return routesVia(a, b, l.Node("server").Addr()) })
+	waitRepair(t, a, "to have alternates", func(r status.Repair) bool { return r.WithAlternate == r.Destinations })
+	waitWatching(t, a, b)
+	labtest.Must(t, l.SetLinks(lab.Link{A: "a", B: "b", Channel: "one", Loss: 100}))
+	waitRepair(t, a, "to leave it", latestRepair(func(e status.LinkRepair) bool { return e.Outcome == status.Rerouted }))
+	s.arrives(t)
+}
+
 func TestARingOfHybridRoutersRepairsByUTurns(t *testing.T) {
 	t.Parallel()
 	l := labtest.Start(t, repairRing("abcdefg", "aefg", "b"))

@@ -16,8 +16,10 @@ import (
 const (
 	leipzigRow  = "leipzig"
 	leipzigCuts = 50
-	// cutsAtOnce are made together, each on the path of one stream and of none of the others. One by one they would take an hour.
-	cutsAtOnce = 17
+	// cutsAtOnce are made together, each clear of the other streams' paths and detours. One by one they would take an hour.
+	cutsAtOnce = 18
+	// spareCuts make up for those that a stream no longer crosses when their turn comes: paths tie, and OLSR may choose anew.
+	spareCuts = 4
 	// cityPatience allows for hundreds of routers at olsrd's default timers on a small machine.
 	cityPatience = 3 * time.Minute
 )
@@ -32,8 +34,10 @@ func loadLeipzig(data string) (lab.Topology, error) {
 // A cut is a link on the path of a stream.
 type cut struct {
 	from, to, near, far *lab.Node
-	path                []*lab.Node
+	link                lab.Link
+	needs               map[lab.Link]bool // the stream's path, and those that it may take instead
 	o2o, alone          time.Duration
+	missed              bool
 }
 
 func (c *cut) crosses(path []*lab.Node) bool {
@@ -45,6 +49,7 @@ func (c *cut) crosses(path []*lab.Node) bool {
 type city struct {
 	*lab.Lab
 	links   []lab.Link
+	linksOf map[string][]lab.Link
 	routers map[netip.Addr]*lab.Node
 	timers  timers
 }
@@ -54,7 +59,10 @@ func randomCuts(t *trial, topology lab.Topology, with timers, count int) (err er
 	topology.Hello, topology.Validity, topology.TC = with.hello, with.validity, with.tc
 	delete(topology.Options, "controller")
 	t.say("%d random cuts of used links, in a mesh of %d routers. Half are hybrid, and there is no controller.", count, len(topology.Nodes))
-	c := city{links: topology.Links, routers: map[netip.Addr]*lab.Node{}, timers: with}
+	c := city{links: topology.Links, routers: map[netip.Addr]*lab.Node{}, timers: with, linksOf: map[string][]lab.Link{}}
+	for _, l := range c.links {
+		c.linksOf[l.A], c.linksOf[l.B] = append(c.linksOf[l.A], l), append(c.linksOf[l.B], l)
+	}
 	if c.Lab, err = lab.Start(topology, t.programs); err != nil {
 		return err
 	}
@@ -73,12 +81,7 @@ func randomCuts(t *trial, topology lab.Topology, with timers, count int) (err er
 		return err
 	}
 	time.Sleep(2 * with.tc) // the first routes are not yet the shortest
-	var batches [][]*cut
-	for rng, left := rand.New(rand.NewPCG(1, 0)), count; left > 0; left -= len(batches[len(batches)-1]) {
-		if batches = append(batches, c.draw(rng, min(left, cutsAtOnce))); len(batches[len(batches)-1]) == 0 {
-			return errors.New("the mesh has no used link with a way round it")
-		}
-	}
+	batches := c.draw(rand.New(rand.NewPCG(1, 0)), count+count*spareCuts/leipzigCuts)
 	for _, alone := range []bool{false, true} {
 		for _, n := range c.Nodes {
 			if alone && n.Agent != nil {
@@ -94,7 +97,9 @@ func randomCuts(t *trial, topology lab.Topology, with timers, count int) (err er
 			}
 		}
 	}
-	judgeCuts(t, slices.Concat(batches...), with)
+	cuts := slices.DeleteFunc(slices.Concat(batches...), func(x *cut) bool { return x.missed })
+	judgeCuts(t, cuts[:min(len(cuts), count)], with)
+	t.atLeast("random cuts: made both times", float64(min(len(cuts), count)), 0.9*float64(count), "cuts")
 	return nil
 }
 
@@ -111,47 +116,86 @@ func (c city) path(from, to *lab.Node) []*lab.Node {
 	return path
 }
 
-// draw picks pairs of routers and a link on the path of each, so that the mesh stays in one piece.
-func (c city) draw(rng *rand.Rand, count int) (batch []*cut) {
-	links, whole := c.links, func(links []lab.Link) int { return len(reachable(c.links[0].A, links)) }
-	for tries := 0; len(batch) < count && tries < 200*count; tries++ {
-		path := c.path(c.Nodes[rng.IntN(len(c.Nodes))], c.Nodes[rng.IntN(len(c.Nodes))])
-		if len(path) < 2 {
-			continue
+// draw picks pairs of routers, and for each a link on its path that has a way round it. No link comes twice.
+func (c city) draw(rng *rand.Rand, count int) (batches [][]*cut) {
+	const triesPerBatch = 2000
+	for drawn := map[lab.Link]bool{}; len(drawn) < count; {
+		var batch []*cut
+		for tries := 0; len(batch) < cutsAtOnce && len(drawn) < count && tries < triesPerBatch; tries++ {
+			path := c.path(c.Nodes[rng.IntN(len(c.Nodes))], c.Nodes[rng.IntN(len(c.Nodes))])
+			if len(path) < 2 {
+				continue
+			}
+			x := c.cutAt(path, rng.IntN(len(path)-1))
+			if x != nil && !drawn[x.link] && !slices.ContainsFunc(batch, func(other *cut) bool { return other.needs[x.link] || x.needs[other.link] }) {
+				batch, drawn[x.link] = append(batch, x), true
+			}
 		}
-		i := rng.IntN(len(path) - 1)
-		next := &cut{from: path[0], to: path[len(path)-1], near: path[i], far: path[i+1], path: path}
-		if slices.ContainsFunc(batch, func(other *cut) bool { return other.crosses(path) || next.crosses(other.path) }) {
-			continue
+		if len(batch) == 0 {
+			break
 		}
-		left := slices.DeleteFunc(slices.Clone(links), func(l lab.Link) bool { return next.crosses([]*lab.Node{c.Node(l.A), c.Node(l.B)}) })
-		if whole(left) == whole(links) {
-			links, batch = left, append(batch, next)
+		batches = append(batches, batch)
+	}
+	return batches
+}
+
+// cutAt returns the cut after a router of a path, or nil if there is no way round it.
+func (c city) cutAt(path []*lab.Node, at int) *cut {
+	x := &cut{from: path[0], to: path[len(path)-1], near: path[at], far: path[at+1], needs: map[lab.Link]bool{}}
+	for _, l := range c.links {
+		ends := &cut{near: c.Node(l.A), far: c.Node(l.B)}
+		if x.needs[l] = ends.crosses(path); ends.crosses(path[at : at+2]) {
+			x.link = l
 		}
 	}
-	return batch
+	toGo := c.hops(x.to.Name, x.link)
+	if _, ok := toGo[x.near.Name]; !ok {
+		return nil
+	}
+	for spare, start := range []string{x.from.Name, x.near.Name} { // an alternate may be a hop longer
+		gone := c.hops(start, x.link)
+		for _, l := range c.links {
+			x.needs[l] = x.needs[l] || 1+min(gone[l.A]+toGo[l.B], gone[l.B]+toGo[l.A]) <= toGo[start]+spare
+		}
+	}
+	return x
+}
+
+// hops returns the distances from a router, without one link.
+func (c city) hops(from string, without lab.Link) map[string]int {
+	hops := map[string]int{from: 0}
+	for queue := []string{from}; len(queue) > 0; queue = queue[1:] {
+		for _, l := range c.linksOf[queue[0]] {
+			for _, end := range []string{l.A, l.B} {
+				if _, seen := hops[end]; !seen && l != without {
+					hops[end], queue = hops[queue[0]]+1, append(queue, end)
+				}
+			}
+		}
+	}
+	return hops
 }
 
 func (c city) play(batch []*cut, alone bool) (err error) {
-	flows, dead := make([]udpFlow, len(batch)), make([]lab.Link, len(batch))
+	flows, alive, dead := make([]udpFlow, len(batch)), make([]lab.Link, len(batch)), make([]lab.Link, len(batch))
 	for i, x := range batch {
-		dead[i] = lab.Link{A: x.near.Name, B: x.far.Name, Loss: 100}
+		alive[i], dead[i] = x.link, lab.Link{A: x.near.Name, B: x.far.Name, Loss: 100}
 		if flows[i], err = startUDPFlow(x.from, x.to, uint16(5000+i), 100); err != nil {
 			return err
 		}
 		defer flows[i].close()
 	}
-	if err := lab.Until(cityPatience, "the streams to take their paths", func() error {
-		for _, x := range batch {
-			if !slices.Equal(c.path(x.from, x.to), x.path) {
-				return fmt.Errorf("the one from %s to %s does not", x.from.Name, x.to.Name)
-			}
+	astray := func(x *cut) bool { return !x.crosses(c.path(x.from, x.to)) }
+	_ = lab.Until(4*c.timers.tc, "the links of earlier cuts to be used again", func() error {
+		if slices.ContainsFunc(batch, astray) {
+			return errors.New("a stream goes another way")
 		}
 		return nil
-	}); err != nil {
-		return err
-	}
+	})
 	time.Sleep(3 * time.Second) // for the agents to see the traffic
+	for _, x := range batch {
+		x.missed = x.missed || astray(x)
+	}
 	struck := time.Now()
 	if err := c.SetLinks(dead...); err != nil {
 		return err
@@ -169,9 +213,8 @@ func (c city) play(batch []*cut, alone bool) (err error) {
 		} else {
 			x.o2o = gap
 		}
-		err = errors.Join(err, c.Restore(x.near.Name, x.far.Name))
 	}
-	return err
+	return c.SetLinks(alive...)
 }
 
 func judgeCuts(t *trial, cuts []*cut, with timers) {

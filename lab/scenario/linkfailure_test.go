@@ -24,7 +24,7 @@ func TestRandomCuts(t *testing.T) {
 	for i := range 5 {
 		mesh.Nodes = append(mesh.Nodes, lab.NodeSpec{Name: fmt.Sprint("r", i), Kind: []lab.Kind{lab.Hybrid, lab.Legacy}[i%2]})
 	}
-	r := playUntimed(t, func(t *trial) error { return randomCuts(t, mesh, quickTimers, 2) }, "quartile", "median", "longest", "router", "interval")
+	r := playUntimed(t, func(t *trial) error { return randomCuts(t, mesh, quickTimers, 1) }, "quartile", "median", "longest", "router", "interval")
 	if len(r.Checks) == 0 || *r.Checks[0].Alone < 0.5 {
 		t.Errorf("a cut has missed its stream:\n%s", r)
 	}

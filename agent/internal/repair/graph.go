@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"net/netip"
 	"slices"
+	"sort"
 
 	"o2o/internal/olsr/wire"
 	"o2o/olsr"
@@ -90,7 +91,8 @@ func (t *topology) graph() *graph {
 			g.exits, g.owners = append(g.exits, exit{hop, edge{n, link.cost}, link.fresh}), append(g.owners, prefixKey(hop.Addr.As4(), 32)|uint64(n))
 		}
 	}
-	slices.SortFunc(g.exits, func(a, b exit) int { return cmp.Or(a.Addr.Compare(b.Addr), cmp.Compare(a.Link, b.Link)) })
+	// Each type that package slices sorts adds kilobytes to the router's package.
+	sort.Slice(g.exits, func(i, j int) bool { return hopBefore(g.exits[i].Hop, g.exits[j].Hop) })
 	announced := make([][]edge, len(g.nodes))
 	for main, r := range t.routers {
 		from := g.nodes[main.As4()]
@@ -114,10 +116,12 @@ func (t *topology) graph() *graph {
 	for from, edges := range announced {
 		g.edges[from] = slices.DeleteFunc(slices.Clone(edges), func(e edge) bool { return e.cost == unreachable || !leadsTo(announced[e.to], node(from)) })
 	}
-	slices.Sort(g.owners)
+	sort.Slice(g.owners, func(i, j int) bool { return g.owners[i] < g.owners[j] })
 	g.owners = slices.Compact(g.owners)
 	return g
 }
+
+func hopBefore(a, b olsr.Hop) bool { return a.Addr.Less(b.Addr) || a.Addr == b.Addr && a.Link < b.Link }
 
 func leadsTo(edges []edge, to node) bool {
 	return slices.ContainsFunc(edges, func(e edge) bool { return e.to == to })

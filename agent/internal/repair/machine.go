@@ -1,10 +1,9 @@
 package repair
 
 import (
-	"cmp"
-	"maps"
 	"net/netip"
 	"slices"
+	"sort"
 	"time"
 
 	"o2o/agent/status"
@@ -85,7 +84,12 @@ func (l *link) nextHop() o2o.Neighbour {
 
 // sorted returns the links in a stable order.
 func (m *machine) sorted() []*link {
-	return slices.SortedFunc(maps.Values(m.links), func(a, b *link) int { return cmp.Or(a.Addr.Compare(b.Addr), cmp.Compare(a.Link, b.Link)) })
+	links := make([]*link, 0, len(m.links))
+	for _, l := range m.links {
+		links = append(links, l)
+	}
+	sort.Slice(links, func(i, j int) bool { return hopBefore(links[i].Hop, links[j].Hop) })
+	return links
 }
 
 // follow takes the agent's state. worth says whether a link's loss could be repaired.
