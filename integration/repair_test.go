@@ -34,11 +34,10 @@ func repairRing(routers, hybrid, far string) lab.Topology {
 	return t
 }
 
-func waitRepair(t *testing.T, n *lab.Node, what string, ok func(status.Repair) bool) status.Repair {
+func waitRepair(t *testing.T, n *lab.Node, what string, ok func(status.Repair) bool) {
 	t.Helper()
-	var s status.Status
 	labtest.Eventually(t, n.Name+" "+what, func() error {
-		s = status.Status{}
+		var s status.Status
 		out, err := n.O2O("status", "--json")
 		if err == nil {
 			err = json.Unmarshal([]byte(out), &s)
@@ -48,7 +47,6 @@ func waitRepair(t *testing.T, n *lab.Node, what string, ok func(status.Repair) b
 		}
 		return err
 	})
-	return s.Repair
 }
 
 func waitWatching(t *testing.T, n, neighbour *lab.Node) {

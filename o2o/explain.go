@@ -82,12 +82,7 @@ func Explain(trace string) Verdict {
 				before = strings.TrimSuffix(before, "leaves it to OLSR; ") + "names a neighbour that is unknown, silent or on a smaller MTU; "
 			}
 		case tableSRAM:
-			route = "no route"
-			if m := prefixText.FindStringSubmatch(s.match); m != nil {
-				route = "route " + m[1]
-			} else if s.priority > 0 {
-				route = "the default route"
-			}
+			route = routeName(s)
 			if v.Table != pipeline[tableRoute].name {
 				continue
 			}
@@ -119,6 +114,15 @@ func Explain(trace string) Verdict {
 		}
 	}
 	return v
+}
+
+func routeName(s step) string {
+	if m := prefixText.FindStringSubmatch(s.match); m != nil {
+		return "route " + m[1]
+	} else if s.priority > 0 {
+		return "the default route"
+	}
+	return "no route"
 }
 
 func repairReason(s step) string {

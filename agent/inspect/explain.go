@@ -114,11 +114,12 @@ func trace(ctx context.Context, w io.Writer, cfg config.Config, p ovs.Packet, if
 		return err
 	}
 	v, fate := o2o.Explain(text), "The controller's rule has the last word"
-	if v.Hop != (o2o.NextHop{}) {
+	switch {
+	case v.Hop != (o2o.NextHop{}):
 		fate = fmt.Sprintf("The switch sends it to %s on %s", v.Hop.Addr, device(cfg, v.Hop.Port))
-	} else if v.PassedOn {
+	case v.PassedOn:
 		fate = ifPassedOn
-	} else if v.Repaired {
+	case v.Repaired:
 		fate = "The switch drops it"
 	}
 	_, err = fmt.Fprintf(w, "  %s.\n  Decided by table %s: %s.\n", fate, v.Table, v.Reason)

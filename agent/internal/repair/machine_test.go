@@ -73,7 +73,10 @@ func (b *bench) run(d time.Duration) {
 			p, to, _ := parseARP(f.data)
 			if to != macOf(1) {
 				b.toOthers = append(b.toOthers, p)
-			} else if b.probes++; b.through() && b.through() && !b.deaf {
+				continue
+			}
+			b.probes++
+			if there, back := b.through() && !b.deaf, b.through(); there && back {
 				b.hear(arpPacket{opReply, macOf(1), macOf(0), addrOf(1), addrOf(0)})
 			}
 		}
@@ -125,10 +128,10 @@ func (b *bench) pass() {
 	b.machine.installed(b.paths.troubles)
 }
 
-// until returns how long it takes for done to hold, or the limit.
-func (b *bench) until(limit time.Duration, done func() bool) time.Duration {
+// until returns how long it takes for done to hold, or a minute.
+func (b *bench) until(done func() bool) time.Duration {
 	from := b.now
-	for !done() && b.now.Sub(from) < limit {
+	for !done() && b.now.Sub(from) < time.Minute {
 		b.run(10 * time.Millisecond)
 	}
 	return b.now.Sub(from)
@@ -149,10 +152,10 @@ func TestADeadLinkIsLostThenToldThenTakenBack(t *testing.T) {
 		b.replies = replies
 		b.run(time.Second)
 		b.loss = 1
-		if took := b.until(time.Minute, b.isLost); took > 630*time.Millisecond {
+		if took := b.until(b.isLost); took > 630*time.Millisecond {
 			t.Errorf("lost after %s", took)
 		}
-		if took := b.until(time.Minute, b.wasTold); took < time.Second || took > 1500*time.Millisecond {
+		if took := b.until(b.wasTold); took < time.Second || took > 1500*time.Millisecond {
 			t.Fatalf("told %s later", took)
 		}
 		b.run(10 * time.Second)
@@ -162,7 +165,7 @@ func TestADeadLinkIsLostThenToldThenTakenBack(t *testing.T) {
 			t.Errorf("told %+v, with %+v; the last true packet was %d", b.told, hello, b.lastSeq)
 		}
 		b.loss = 0
-		if took := b.until(time.Minute, func() bool { return !b.isLost() }); took > 700*time.Millisecond {
+		if took := b.until(func() bool { return !b.isLost() }); took > 700*time.Millisecond {
 			t.Errorf("back after %s", took)
 		}
 		if s, _ := b.Status(); s.Total != 1 || s.Recent[0].Outcome != status.Returned || !s.Recent[0].Told {
@@ -212,7 +215,7 @@ func TestALossyLinkIsNotADeadOne(t *testing.T) {
 		if b.run(time.Hour); b.wasTold() || b.machine.repairs > 3 || b.lostFor > 5*time.Second {
 			t.Errorf("%v: in an hour it was lost %d times, for %s, and the daemon was told %d times", loss, b.machine.repairs, b.lostFor, len(b.told))
 		}
-		if b.loss = 1; b.until(time.Minute, b.isLost) > 2300*time.Millisecond {
+		if b.loss = 1; b.until(b.isLost) > 2300*time.Millisecond {
 			t.Errorf("%v: its death goes unnoticed", loss)
 		}
 	}
@@ -287,7 +290,7 @@ func TestAChangeOfGatewayWaitsLonger(t *testing.T) {
 func TestAUTurnNeedsAnAgreementThatLapses(t *testing.T) {
 	b := newBench(ring(6), 1)
 	b.loss = 1
-	b.until(time.Minute, func() bool { return len(b.toOthers) > 0 })
+	b.until(func() bool { return len(b.toOthers) > 0 })
 	asked, _ := b.toOthers[0].ask()
 	if b.toOthers[0].op != opAsk || asked.fault != (fault{addrOf(0), addrOf(1)}) || len(b.plan.Repair.Agreed) > 0 {
 		t.Fatalf("sent %+v; %+v", b.toOthers, b.plan.Repair)

@@ -38,7 +38,7 @@ func TestWhatTheListenerBelieves(t *testing.T) {
 		"another part of a split TC": {func(t *topology, m *testMesh) {
 			t.hear(m.packet(1, m.message(wire.TypeTC, 2, wire.TC{Borders: 0x01ff, Neighbours: []wire.Neighbour{{Addr: addrOf(9), LQ: 255, NLQ: 255}}}.Marshal())), start)
 		}, true},
-		"its validity is over": {func(t *topology, m *testMesh) {
+		"its validity is over": {func(t *topology, _ *testMesh) {
 			t.links[hopTo(1)].keepUntil = start.Add(time.Hour)
 			t.expire(start.Add(6 * time.Minute))
 		}, false},
