@@ -207,6 +207,7 @@ func (c *client) startTransfer(round int) {
 // A reading is how far a transfer has come, and how much of its server's traffic each gateway has carried.
 type reading struct {
 	at      time.Time
+	open    bool
 	bytes   uint64
 	broken  error
 	carried []uint64
@@ -214,7 +215,7 @@ type reading struct {
 
 func (c *client) read() (r reading, err error) {
 	c.mu.Lock()
-	if r.at = time.Now(); c.transfer != nil {
+	if r.at, r.open = time.Now(), c.transfer != nil; r.open {
 		r.bytes, r.broken = c.transfer.Progress()
 	}
 	c.mu.Unlock()
@@ -237,8 +238,12 @@ func (c *client) measure(round int) error {
 			most, c.uplink[round] = carried, g.Name
 		}
 	}
-	if last.broken != nil {
-		c.note("the transfer", attempt{round: round, held: true, opened: true, err: last.broken}, nil)
+	if last.open {
+		a := attempt{round: round, held: true, opened: true, err: last.broken, counted: most > 0}
+		if a.counted && c.twin.Node(c.uplink[round]).Uplink.NAT {
+			a.gateway = c.uplink[round]
+		}
+		c.note("the transfer", a, nil)
 	}
 	return errors.Join(firstErr, lastErr)
 }

@@ -114,7 +114,7 @@ func layOut(rng *rand.Rand) *drawing {
 	}
 	d.Nodes[order[gateways]].Kind = lab.Hybrid
 	d.addClient(order[gateways])
-	for range 1 + rng.IntN(4) {
+	for range 2 + rng.IntN(4) {
 		d.addClient(pick(rng, order[gateways], pick(rng, order[gateways:]...), pick(rng, order...)))
 	}
 	for i := range d.Trial.Clients {
