@@ -91,7 +91,8 @@ func (g *Gateways) earlier(p packet, known *flow) (b binding, continues bool) {
 		return binding{gateway: pair.last, held: true, chosen: pair.diverted}, true
 	}
 	// A flow of one TCP connection is that connection, whatever has happened since.
-	outdated := known != nil && known.outdated(r) && !(p.key.TCP() && (known.Flow == p.key || known.latest == p.key))
+	same := known != nil && p.key.TCP() && (known.Flow == p.key || known.latest == p.key)
+	outdated := known != nil && known.outdated(r) && !same
 	switch {
 	case known != nil && !outdated && known.held && (p.key.TCP() || g.works(known.gateway) && !known.stranded):
 		return binding{gateway: known.gateway, held: true, chosen: known.chosen, plan: known.plan}, true

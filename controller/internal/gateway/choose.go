@@ -46,15 +46,12 @@ func (g *Gateways) choose(p packet) (b binding, wait bool) {
 		return b, false
 	}
 	v, end := c.view, c.olsr.OnlyEnd()
-	if c.failed = !g.carries(c.olsr); c.olsr.Dead && end != mesh.None && g.works(v.ID(end)) && !v.Suspect(end) {
-		repair, _ := c.try(end)
-		c.failed = repair.Stranded
-	}
+	c.failed = c.olsrFails()
 	b.cramped = c.failed
 	own, active := v.Node(c.client.gateway), len(c.client.exits) > 0
 	stays := v.IsGateway(own) && (c.client.placed && (active || g.weighted() && g.cfg.NAT) || c.failed && active)
-	if u := g.engine.Health.Uplink(v.ID(end)); c.failed && !c.olsr.Dead && !(stays && c.client.placed) && p.asks && u.Trials == 0 && u.MayTry() && g.mayTry(p) {
-		return b, false // it finds out whether OLSR's uplink is back
+	if placed := stays && c.client.placed; !placed && c.retriesOLSR() {
+		return b, false
 	}
 	if stays && !c.failed && own == end || !stays && !c.failed && active {
 		b.placed = c.client.placed
@@ -76,31 +73,59 @@ func (g *Gateways) choose(p packet) (b binding, wait bool) {
 	return b, c.wait
 }
 
+// olsrFails reports whether OLSR's gateway is down, or behind a dead link that no path gets round.
+func (c *choice) olsrFails() bool {
+	v, end := c.view, c.olsr.OnlyEnd()
+	if c.olsr.Dead && end != mesh.None && c.works(v.ID(end)) && !v.Suspect(end) {
+		repair, _ := c.try(end)
+		return repair.Stranded
+	}
+	return !c.carries(c.olsr)
+}
+
+// retriesOLSR reports whether the connection should find out if OLSR's uplink is back.
+func (c *choice) retriesOLSR() bool {
+	if !c.failed || c.olsr.Dead || !c.asks {
+		return false
+	}
+	u := c.engine.Health.Uplink(c.view.ID(c.olsr.OnlyEnd()))
+	return u.Trials == 0 && u.MayTry() && c.mayTry(c.packet)
+}
+
 // candidates returns the gateways that there is a reason to try, the best first.
 func (c *choice) candidates() []mesh.Node {
 	v, end := c.view, c.olsr.OnlyEnd()
 	balanced := c.weighted() && (end == mesh.None || c.weight(end) > 0)
-	strain, distance := map[mesh.Node]float64{}, map[mesh.Node]float64{}
-	var nodes []mesh.Node
+	type ranked struct {
+		node             mesh.Node
+		strain, distance float64
+	}
+	ranks := make([]ranked, 0, len(v.Gateways()))
 	for _, n := range v.Gateways() {
+		r := ranked{node: n}
 		load := float64(c.clientLoad[v.ID(n)] - min(1, c.client.exits[v.ID(n)]) + c.moreHidden(n) + 1)
-		switch share := c.betterShare(end, n); {
-		case balanced && c.weight(n) > 0:
-			strain[n] = load / c.weight(n)
+		switch weight := c.weight(n); {
+		case balanced && weight > 0:
+			r.strain = load / weight
 		case c.failed:
-			strain[n] = math.Inf(1)
-		case share > 0 && !balanced:
-			strain[n] = -share
+			r.strain = math.Inf(1)
+		case !balanced && c.betterShare(end, n) > 0:
+			r.strain = -c.betterShare(end, n)
 		default:
 			continue
 		}
-		if nodes = append(nodes, n); n != end {
-			distance[n] = v.To(n).Distance(c.start)
+		if n != end {
+			r.distance = v.To(n).Distance(c.start)
 		}
+		ranks = append(ranks, r)
 	}
-	slices.SortStableFunc(nodes, func(a, b mesh.Node) int {
-		return cmp.Or(cmp.Compare(strain[a], strain[b]), cmp.Compare(distance[a], distance[b]))
+	slices.SortStableFunc(ranks, func(a, b ranked) int {
+		return cmp.Or(cmp.Compare(a.strain, b.strain), cmp.Compare(a.distance, b.distance))
 	})
+	nodes := make([]mesh.Node, len(ranks))
+	for i, r := range ranks {
+		nodes[i] = r.node
+	}
 	return nodes
 }
 
@@ -133,29 +158,16 @@ func (c *choice) try(gateway mesh.Node) (path.Choice, health.Verdict) {
 
 // refuse says why the connection cannot leave by a gateway, or returns "" if it can. The client may be using it already.
 func (c *choice) refuse(n mesh.Node, using bool) string {
-	e, v := c.engine, c.view
-	uplink := e.Health.Uplink(v.ID(n))
-	proven, reviewed := uplink.State() == api.UplinkUp || using && uplink.State() != api.UplinkDown, c.mayTry(c.packet)
-	switch {
-	case !c.accepted(v, n, c.key.Src, c.start) || c.overrules(v, n):
-		return "a router's owner has chosen another"
-	case v.Default(n) != mesh.None:
-		return "it sends its own traffic to another gateway"
-	case v.Suspect(n) && !c.failed:
-		return "a neighbour has just lost it"
-	case uplink.Filters() && !using && !c.failed:
-		return "its uplink has lost a connection that another gateway carried; it may filter"
-	case !proven && (!uplink.MayTry() || (!c.asks || !reviewed) && (!c.failed || !c.works(v.ID(n)))):
-		return "no connection has been answered through it lately"
-	case !reviewed && !using && !c.failed:
-		return "its answers to a client could not be checked"
-	case !c.failed && v.To(n).Distance(c.start) > c.olsr.Cost+e.MaxDetour+1e-6: // sums of the same costs can differ in the last bit
-		return "it is farther than max_detour allows"
-	case !c.failed && c.repliesPassGateway(n):
-		return "its replies would cross another NAT gateway"
+	if why := c.refuseGateway(n); why != "" {
+		return why
+	}
+	uplink := c.engine.Health.Uplink(c.view.ID(n))
+	proven := uplink.State() == api.UplinkUp || using && uplink.State() != api.UplinkDown
+	if why := c.refuseUplink(uplink, proven, using); why != "" {
+		return why
 	}
 	way, verdict := c.try(n)
-	if why := c.judge(n, way, using); why != "" {
+	if why := c.refusePath(n, way, using); why != "" {
 		return why
 	}
 	// A client's connections, and those that have no other way, need not wait for more than their own trial.
@@ -163,14 +175,44 @@ func (c *choice) refuse(n mesh.Node, using bool) string {
 	case verdict >= health.Failed, verdict == health.Unprovable && patient:
 		return "probes do not get through to it"
 	case verdict == health.Pending && patient, !proven && uplink.Trials > 0 && !c.failed:
-		c.wait = c.wait || uplink.Trials == 0 || proven || e.Now.Sub(uplink.Tried) < parkFor/2
+		c.wait = c.wait || uplink.Trials == 0 || proven || c.engine.Now.Sub(uplink.Tried) < parkFor/2
 		return "the way to it is being tried"
 	}
 	return ""
 }
 
-// judge is the part of refuse that looks at the way.
-func (c *choice) judge(n mesh.Node, way path.Choice, using bool) string {
+func (c *choice) refuseGateway(n mesh.Node) string {
+	switch v := c.view; {
+	case !c.failed && v.To(n).Distance(c.start) > c.olsr.Cost+c.engine.MaxDetour+1e-6: // sums of the same costs can differ in the last bit
+		return "it is farther than max_detour allows"
+	case !c.accepted(v, n, c.key.Src, c.start) || c.overrules(v, n):
+		return "a router's owner has chosen another"
+	case v.Default(n) != mesh.None:
+		return "it sends its own traffic to another gateway"
+	case c.failed: // any other is better than none
+	case v.Suspect(n):
+		return "a neighbour has just lost it"
+	case c.repliesPassGateway(n):
+		return "its replies would cross another NAT gateway"
+	}
+	return ""
+}
+
+func (c *choice) refuseUplink(uplink *health.Uplink, proven, using bool) string {
+	reviewed, optional := c.mayTry(c.packet), !using && !c.failed
+	mayTry := c.asks && reviewed || c.failed && uplink.State() != api.UplinkDown
+	switch {
+	case uplink.Filters() && optional:
+		return "its uplink has lost a connection that another gateway carried; it may filter"
+	case !proven && (!uplink.MayTry() || !mayTry):
+		return "no connection has been answered through it lately"
+	case !reviewed && optional:
+		return "its answers to a client could not be checked"
+	}
+	return ""
+}
+
+func (c *choice) refusePath(n mesh.Node, way path.Choice, using bool) string {
 	e, v := c.engine, c.view
 	needed := 2
 	if !using && !c.failed && c.sticky { // its later connections must fit too, or it would have two addresses

@@ -28,6 +28,7 @@ type Map struct {
 	graph    info.Graph
 	nodes    map[netip.Addr]Node
 	owners   map[netip.Prefix]Node // None where several routers announce the prefix
+	lengths  []int                 // of those prefixes, the longest first
 	out      [][]edge
 	in       [][]Link
 	gateways []Node
@@ -49,6 +50,9 @@ func New(g info.Graph) *Map {
 			if p.Bits() <= 1 {
 				continue
 			}
+			if !slices.Contains(m.lengths, p.Bits()) {
+				m.lengths = append(m.lengths, p.Bits())
+			}
 			if _, taken := m.owners[p]; taken {
 				m.owners[p] = None
 			} else {
@@ -59,6 +63,7 @@ func New(g info.Graph) *Map {
 			m.gateways = append(m.gateways, Node(i))
 		}
 	}
+	slices.SortFunc(m.lengths, func(a, b int) int { return b - a })
 	// A default route in two halves is longer than a whole one, so it wins on every router.
 	whole := func(n Node) bool {
 		return !slices.ContainsFunc(g.Nodes[n].Networks, func(p netip.Prefix) bool { return p.Bits() == 1 })
@@ -116,7 +121,7 @@ func (m *Map) Announcer(host netip.Addr) Node {
 
 // Network is Announcer with that prefix.
 func (m *Map) Network(host netip.Addr) (Node, netip.Prefix) {
-	for bits := host.BitLen(); bits > 1; bits-- {
+	for _, bits := range m.lengths {
 		p := netip.PrefixFrom(host, bits).Masked()
 		if n, ok := m.owners[p]; ok {
 			return n, p

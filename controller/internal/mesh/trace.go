@@ -13,7 +13,7 @@ type Rule struct {
 	MayBeGone bool
 }
 
-// An Outcome is everything that may happen to a packet.
+// An Outcome is everything that may happen to a packet. Its slices may be shared, and must not be changed.
 type Outcome struct {
 	Visits []Node  // each after those that it leads to, unless there is a loop
 	Steps  []Step  // the links that it may cross, in the order first met
@@ -45,10 +45,21 @@ func (v *View) Trace(routes *Routes, from Node, rules func(Node) Rule) Outcome {
 
 // TraceAll is Trace for a packet that may start at any of several routers.
 func (v *View) TraceAll(routes *Routes, starts []Node, rules func(Node) Rule) Outcome {
+	// Each new connection asks several times for OLSR's way to the Internet.
+	usual := rules == nil && len(starts) == 1 && routes == v.internet
+	if usual && v.usual[starts[0]] != nil {
+		return *v.usual[starts[0]]
+	}
 	v.traces++
 	t := tracer{view: v, routes: routes, rules: rules}
 	for _, n := range starts {
 		t.Cost = max(t.Cost, t.visit(n, None))
+	}
+	if usual {
+		o := t.Outcome
+		o.Visits, o.Steps, o.Ends = slices.Clip(o.Visits), slices.Clip(o.Steps), slices.Clip(o.Ends)
+		v.usual[starts[0]] = &o
+		return o
 	}
 	return t.Outcome
 }

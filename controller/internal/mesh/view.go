@@ -16,6 +16,7 @@ const (
 // A View is a Map with what the controller knows beyond OLSR. Fill it in before use; after that it does not change.
 type View struct {
 	*Map
+	usual map[Node]*Outcome // OLSR's ways to the Internet, by their start
 	// Stale says that the map is too old to leave OLSR's paths by.
 	Stale bool
 
@@ -37,7 +38,7 @@ type use struct {
 
 // NewView returns a view in which all links work and no router can be steered.
 func NewView(m *Map) *View {
-	return &View{
+	return &View{usual: map[Node]*Outcome{},
 		Map: m, marks: make([]Mark, m.Len()), visits: make([][2]visit, m.Len()),
 		dead: map[Step]bool{}, unowned: map[Step]bool{}, distrusted: map[use]bool{}, defaults: map[Node]Node{},
 	}
