@@ -37,6 +37,7 @@ type cut struct {
 	link                lab.Link
 	needs               map[lab.Link]bool // the stream's path, and those that it may take instead
 	o2o, alone          time.Duration
+	account             string // of the router before the cut
 	missed              bool
 }
 
@@ -185,7 +186,10 @@ func (c city) play(batch []*cut, alone bool) (err error) {
 		}
 		defer flows[i].close()
 	}
-	astray := func(x *cut) bool { return !x.crosses(c.path(x.from, x.to)) }
+	astray := func(x *cut) bool { // unless it crosses its own cut, and no other
+		path := c.path(x.from, x.to)
+		return slices.ContainsFunc(batch, func(other *cut) bool { return other.crosses(path) != (other == x) })
+	}
 	_ = lab.Until(4*c.timers.tc, "the links of earlier cuts to be used again", func() error {
 		if slices.ContainsFunc(batch, astray) {
 			return errors.New("a stream goes another way")
@@ -211,16 +215,32 @@ func (c city) play(batch []*cut, alone bool) (err error) {
 		if gap := flows[i].Between(flows[i].sender, struck, end).LongestGap; alone {
 			x.alone = gap
 		} else {
-			x.o2o = gap
+			x.o2o, x.account = gap, repairOf(x, struck)
 		}
 	}
 	return c.SetLinks(alive...)
 }
 
+func repairOf(x *cut, struck time.Time) string {
+	if x.near.Kind != lab.Hybrid {
+		return "a legacy router"
+	}
+	s, err := agentStatus(x.near)
+	if err != nil {
+		return err.Error()
+	}
+	for _, e := range s.Repair.Recent {
+		if e.At.After(struck) && e.Neighbour == x.far.Addr().String() {
+			return fmt.Sprintf("noticed after %.1f s, olsrd told: %t", e.At.Sub(struck).Seconds(), e.Told)
+		}
+	}
+	return "not noticed"
+}
+
 func judgeCuts(t *trial, cuts []*cut, with timers) {
 	var worse float64
 	for _, x := range cuts {
-		t.say("  %s (%s) to %s: %.1f s, and %.1f s with OLSR alone", x.near.Name, x.near.Kind, x.far.Name, x.o2o.Seconds(), x.alone.Seconds())
+		t.say("  %s to %s: %.1f s, and %.1f s with OLSR alone; %s", x.near.Name, x.far.Name, x.o2o.Seconds(), x.alone.Seconds(), x.account)
 		if x.o2o > x.alone+with.tc { // OLSR's own time varies by that much with the phase of its timers
 			worse++
 		}

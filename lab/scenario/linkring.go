@@ -16,7 +16,7 @@ const (
 	// ringPatience allows for daemons at their default timers.
 	ringPatience = 90 * time.Second
 	// plotLead is how much of the time before the fault the plot shows.
-	plotLead = 2 * time.Second
+	plotLead = 5 * time.Second
 )
 
 // A udpFlow is a hundred datagrams a second.
@@ -143,8 +143,7 @@ func (r *ringRun) suffer(watch time.Duration) error {
 	}
 	const inFlight = 100 * time.Millisecond
 	r.delivery = r.flow.Between(r.flow.sender, struck, time.Now().Add(-inFlight))
-	r.panel = panel{flows: make([][]float64, 1), events: []event{{plotLead, ""}}}
-	r.panel.title = fmt.Sprintf("%s: %.1f s", r.daemon, r.delivery.LongestGap.Seconds())
+	r.panel = panel{title: r.daemon, flows: make([][]float64, 1), events: []event{{plotLead, fmt.Sprintf("cut: a gap of %.1f s", r.delivery.LongestGap.Seconds())}}}
 	for from := struck.Add(-plotLead); from.Before(struck.Add(watch - plotStep)); from = from.Add(plotStep) {
 		r.panel.flows[0] = append(r.panel.flows[0], megabits(r.flow.Between(r.flow.sender, from, from.Add(plotStep)).Rate))
 	}

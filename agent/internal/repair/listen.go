@@ -57,7 +57,7 @@ func (r *Repairer) readOLSR(ctx context.Context, s socket) {
 	for {
 		var took time.Duration
 		err := s.raw.Read(func(fd uintptr) bool {
-			start, n := time.Now(), 0
+			start, before, n := time.Now(), processorTime(), 0
 			for ; n < batch; n++ {
 				size, controlSize, _, _, err := unix.Recvmsg(int(fd), packet, control, 0)
 				if err != nil {
@@ -67,7 +67,7 @@ func (r *Repairer) readOLSR(ctx context.Context, s socket) {
 					r.hearOLSR(olsr.Hop{Link: int(binary.NativeEndian.Uint32(control[unix.CmsgLen(0):])), Addr: from}, payload, start)
 				}
 			}
-			took = time.Since(start)
+			took = min(time.Since(start), processorTime()-before)
 			return n > 0
 		})
 		if err != nil {

@@ -11,6 +11,8 @@ import (
 	"sync"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"o2o/agent/status"
 	"o2o/o2o"
 	"o2o/olsr"
@@ -131,7 +133,7 @@ func (r *Repairer) keepPaths(ctx context.Context) {
 			r.mu.Unlock()
 			continue
 		}
-		g := m.topology.graph()
+		before, g := processorTime(), m.topology.graph()
 		m.topology.changed, usable = false, up
 		r.mu.Unlock()
 
@@ -140,10 +142,17 @@ func (r *Repairer) keepPaths(ctx context.Context) {
 		r.paths = p
 		r.mu.Unlock()
 		r.wake()
-		took := time.Since(start)
+		took := min(time.Since(start), processorTime()-before)
 		restUntil = start.Add(min(max(restFactor*took, minRest), maxRest))
 		pause(ctx, min(urgentFactor*took, time.Second))
 	}
+}
+
+// processorTime is what the agent has used. Unlike the clock it does not count waiting on a busy router as work.
+func processorTime() time.Duration {
+	var t unix.Timespec
+	_ = unix.ClockGettime(unix.CLOCK_PROCESS_CPUTIME_ID, &t) // a process always has this clock
+	return time.Duration(t.Nano())
 }
 
 func pause(ctx context.Context, d time.Duration) {
