@@ -49,6 +49,8 @@ type Program struct {
 	Gauge *monitor.Gauge
 	// Hurried says that packets are waiting. Routers then have less time to answer, and the last step is not waited for.
 	Hurried bool
+	// Harmless says that the rules change no path, so that their order does not matter and none is waited for.
+	Harmless bool
 
 	installer *Installer
 	entries   map[compile.Slot]*entry
@@ -67,7 +69,7 @@ func (in *Installer) NewProgram(s monitor.Stream) *Program {
 // Put installs a rule that stays until its router disconnects, or until the program is closed. It waits for no barrier.
 func (in *Installer) Put(r compile.Rule, onPacket func(Packet)) *Program {
 	p := in.NewProgram(nil)
-	p.OnPacket, p.Hurried = onPacket, true
+	p.OnPacket, p.Harmless = onPacket, true
 	p.Apply([][]compile.Rule{{r}}, nil)
 	return p
 }
@@ -137,7 +139,7 @@ func (p *Program) Apply(steps [][]compile.Rule, done func(error)) {
 
 // Fits returns the routers on which the program cannot have these rules beside those that it has, and why not on the first.
 func (p *Program) Fits(rules []compile.Rule) (routers []netip.Addr, first error) {
-	in, need := p.installer, map[netip.Addr]int{}
+	in, need := p.installer, map[netip.Addr]int(nil)
 	refuse := func(at netip.Addr, err error) { routers, first = append(routers, at), cmp.Or(first, err) }
 	for _, r := range rules {
 		if in.Connected(r.At) == nil {
@@ -148,8 +150,14 @@ func (p *Program) Fits(rules []compile.Rule) (routers []netip.Addr, first error)
 		case e != nil && e.program != p && e.leaves.IsZero():
 			refuse(r.At, fmt.Errorf("%s already has a rule for %s", r.At, r.Match))
 		case r.Claim == compile.Firm && (e == nil || e.Claim != compile.Firm):
+			if need == nil {
+				need = map[netip.Addr]int{}
+			}
 			need[r.At]++
 		}
+	}
+	if need == nil {
+		return routers, first
 	}
 	for _, at := range slices.SortedFunc(maps.Keys(need), netip.Addr.Compare) {
 		if room := max(0, in.Room(at)); need[at] > room {
@@ -209,7 +217,7 @@ func (c *change) advance() {
 		for _, r := range step {
 			e := p.put(r)
 			// A packet that is released to this router follows the rule on its connection. No plan relies on a slow one.
-			if e.step = -len(c.steps); e.confirmed || p.Hurried && len(c.steps) == 0 && (r.Entry || r.Claim == compile.Reserved) || in.Connected(r.At).Slow {
+			if e.step = -len(c.steps); e.confirmed || p.Harmless || p.Hurried && len(c.steps) == 0 && r.Entry || in.Connected(r.At).Slow {
 				continue
 			}
 			if c.sent = append(c.sent, e); !slices.Contains(waiting, r.At) {
@@ -271,12 +279,17 @@ func (p *Program) retire(wanted map[compile.Slot]bool) {
 	in := p.installer
 	l := lingerer{until: in.Now.Add(linger)}
 	lastFirst := func(a, b *entry) int { return cmp.Or(cmp.Compare(b.step, a.step), bySerial(a, b)) }
-	for _, e := range slices.SortedFunc(maps.Values(p.entries), lastFirst) {
-		switch {
-		case wanted[e.slot] || !e.leaves.IsZero():
-		case e.Entry:
+	var needless []*entry
+	for _, e := range p.entries {
+		if !wanted[e.slot] && e.leaves.IsZero() {
+			needless = append(needless, e)
+		}
+	}
+	slices.SortFunc(needless, lastFirst)
+	for _, e := range needless {
+		if e.Entry {
 			in.delete(e)
-		default:
+		} else {
 			e.leaves, l.entries = l.until, append(l.entries, e)
 		}
 	}

@@ -118,9 +118,12 @@ func (t *Intent) Review() {
 			t.settle(r)
 			return
 		}
-		steps := t.ordered(rules).Steps()
+		ordered := t.ordered(rules)
+		steps := ordered.Steps()
 		routers, err := t.program.Fits(slices.Concat(steps...))
 		if err == nil || round > fullTables {
+			// A packet that overtakes such a rule only asks again. A request's owner is told when its rules are in place.
+			t.program.Harmless = r.Reason == path.NoReason && t.want.Metric == nil && !slices.ContainsFunc(ordered.Hops, func(h compile.Hop) bool { return h.Turns })
 			t.apply(r, rules, steps)
 			return
 		}
