@@ -123,7 +123,7 @@ func (g *Gateways) keyFor(p packet, b binding) compile.Flow {
 	if len(v.Gateways()) < 2 && !elsewhere(b.gateway) && g.flows[p.key] == nil {
 		return p.key.Pair()
 	}
-	single := elsewhere(b.gateway) || !g.carries(olsr) || g.flows[p.key] != nil || g.mayWatch(p, b, exit)
+	single := elsewhere(b.gateway) || !g.carries(olsr) || g.flows[p.key] != nil || g.mayWatch(p, b, exit) || g.inDoubt(p.key, exit)
 	if pair := g.pairs[p.key.Pair()]; pair != nil {
 		for gateway := range pair.bound {
 			single = single || elsewhere(gateway)

@@ -157,6 +157,9 @@ func (f *flow) review() {
 	case f.tied() || len(v.Gateways()) < 2 && !f.chosen || e.Now.Before(f.stays):
 	case !f.works(f.exit), f.stranded, stalled && !uplink.Alive() && f.pair.answered():
 		f.Ended()
+	case f.hidesTrials():
+		f.uplink(f.exit).split++
+		f.Ended()
 	case !f.cfg.NAT:
 		f.rebalance(v)
 	case f.Proto == 0 && f.intent.Plan().Reason == path.Bound && f.intent.Gauge().Rate() < maxSplitRate && f.intent.Gauge().Read.Sub(f.since) > time.Second:

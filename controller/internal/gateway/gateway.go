@@ -91,6 +91,9 @@ func (g *Gateways) Tick(now time.Time) {
 		for f := range all(&g.active) {
 			g.sweep = append(g.sweep, f)
 		}
+		for _, u := range g.uplinks {
+			u.split = 0
+		}
 		g.swept = now
 		g.dropErrorRules()
 	}

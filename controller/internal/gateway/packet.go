@@ -10,6 +10,8 @@ import (
 	"o2o/internal/ipv4"
 )
 
+const dnsPort = 53
+
 // A packet is one that a router has handed over.
 type packet struct {
 	install.Packet
@@ -47,7 +49,6 @@ func read(ip ipv4.Packet) (h header) {
 	const (
 		portsLen, tcpLen, atFlags, atSequence = 4, 20, 13, 6
 		syn, rst, ack                         = 0x02, 0x04, 0x10
-		dns                                   = 53
 	)
 	be, body, protocol := binary.BigEndian, ip.Payload(), ip.Protocol()
 	h.key = compile.Flow{Src: ip.Src(), Dst: ip.Dst(), Proto: uint8(protocol)}
@@ -64,7 +65,7 @@ func read(ip ipv4.Packet) (h header) {
 			h.asks = h.opens
 		}
 	case protocol == ipproto.UDP:
-		h.key.DstPort, h.answers.DstPort, h.opens, h.asks = dst, src, dst == dns, dst == dns
+		h.key.DstPort, h.answers.DstPort, h.opens, h.asks = dst, src, dst == dnsPort, dst == dnsPort
 	case protocol == ipproto.ICMP && len(body) >= ipv4.ICMPLen && body[0] == ipv4.ICMPEcho:
 		h.asks, h.opens = true, be.Uint16(body[atSequence:]) <= 1 // pings count from 0 or 1
 	}

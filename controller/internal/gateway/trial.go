@@ -9,6 +9,8 @@ import (
 	"o2o/controller/internal/compile"
 	"o2o/controller/internal/install"
 	"o2o/controller/internal/mesh"
+	"o2o/controller/internal/path"
+	"o2o/internal/ipproto"
 	"o2o/internal/ipv4"
 )
 
@@ -67,6 +69,20 @@ func (g *Gateways) mayWatch(p packet, b binding, exit netip.Addr) bool {
 	u := g.engine.Health.Uplink(exit)
 	_, may := g.newChoice(p)
 	return may && !u.JustAnswered() && u.Trials < maxWatched && g.mayTry(p)
+}
+
+// inDoubt reports whether the controller needs to see new connections to find out if a gateway's uplink still works.
+func (g *Gateways) inDoubt(key compile.Flow, exit netip.Addr) bool {
+	return exit.IsValid() && public(key.Dst) && len(g.engine.View().Gateways()) > 1 && g.engine.Health.Uplink(exit).InDoubt()
+}
+
+// hidesTrials reports whether the flow's rules should go, so that its next SYN, query or ping can be put on trial.
+// Only a few go in each round, since one answer is enough.
+func (f *flow) hidesTrials() bool {
+	const perRound, minAge = 8, 2 * time.Second
+	asks := (f.Proto == uint8(ipproto.ICMP) || f.DstPort == dnsPort) && f.engine.View().Node(f.Src) == mesh.None
+	return (f.Proto == 0 || asks) && f.intent.Plan().Reason == path.NoReason && f.inDoubt(f.Flow, f.exit) &&
+		f.engine.Now.Sub(f.since) >= minAge && f.intent.Gauge().Rate() < maxSplitRate && f.uplink(f.exit).split < perRound
 }
 
 // watch puts the flow on trial if it should be.

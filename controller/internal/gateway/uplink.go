@@ -28,6 +28,7 @@ type uplink struct {
 	directions [2]direction // out and in
 	why        string       // a new connection last passed it over
 	whyAt      time.Time
+	split      int // flows that this round has ended to make way for trials
 }
 
 type direction struct {

@@ -87,6 +87,9 @@ func (u *Uplink) Outdone(olsrs bool) {
 // Alive reports whether the uplink has just carried an answer.
 func (u *Uplink) Alive() bool { return u.health.in.Now.Sub(u.answered) < aliveFor }
 
+// InDoubt reports whether the uplink could have died unnoticed.
+func (u *Uplink) InDoubt() bool { return !u.Alive() && u.tracked() == openflow.UplinkUntracked }
+
 // JustAnswered reports whether another connection's answer would tell nothing new.
 func (u *Uplink) JustAnswered() bool { return u.health.in.Now.Sub(u.answered) < time.Second }
 

@@ -376,3 +376,26 @@ func TestAGuessAtHiddenClientsSendsNoClientAway(t *testing.T) {
 		t.Errorf("%d of the first 3 clients have a gateway with a quarter of the rate", got)
 	}
 }
+
+// A rule for all packets between two addresses must not hide that their new connections get no answer.
+func TestADeadUplinkIsNoticedByClientsThatKeepToTheirServers(t *testing.T) {
+	for name, h := range map[string]islandtest.Header{"TCP": https(host(0, 0), server(0)), "DNS": udp(host(0, 0), server(0), 53)} {
+		r := plain(t, 0, islandtest.Config(), fork()).start()
+		r.Start(0, udp(h.Src, h.Dst, 443), 1e3)
+		for range 20 {
+			r.begin(0, h)
+			r.Wait(time.Second)
+		}
+		r.Routers[near].Uplink.Dead = true
+		var flows []*flow
+		for range 10 {
+			flows = append(flows, r.Open(0, h))
+			r.Wait(time.Second)
+		}
+		for second, f := range flows {
+			if second >= 3 && (!f.Alive() || f.Answered.Sub(f.Began) > 1500*time.Millisecond) {
+				t.Errorf("%s: a connection that began %d s after the uplink died was answered at %s", name, second, f.Answered.Sub(f.Began))
+			}
+		}
+	}
+}
