@@ -71,6 +71,8 @@ func (t *trial) neverWorse(meshes ...neverworse.Mesh) error {
 		harms                     = map[neverworse.Harm]int{}
 		alone, o2o, worse, failed int
 	)
+	// Each command that builds a lab holds one of Go's processors until it has started. The other meshes' clients need theirs.
+	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(6 * runtime.NumCPU()))
 	playing.SetLimit(min(2*runtime.NumCPU(), 8)) // more would fill the kernel's table of neighbours
 	for _, m := range meshes {
 		playing.Go(func() error {

@@ -54,7 +54,10 @@ func TestPriorities(t *testing.T) {
 	}
 }
 
-func TestNeverWorse(t *testing.T) { playUntimed(t, neverWorseFrom(1, NeverWorseMeshes)) }
+// Goodput over three seconds is timed. Each other harm has a check of its own.
+func TestNeverWorse(t *testing.T) {
+	playUntimed(t, neverWorseFrom(1, NeverWorseMeshes), "no fair share", "in which o2o is worse")
+}
 
 func TestMulticast(t *testing.T) { playUntimed(t, multicast) }
 

@@ -12,6 +12,7 @@ import (
 	"strings"
 	"sync"
 	"text/tabwriter"
+	"time"
 
 	"o2o/lab"
 )
@@ -61,19 +62,42 @@ func (p *Player) Play(m Mesh) (r Result, err error) {
 		return r, err
 	}
 	alone, o2o := &twin{topology: withoutO2O(m.Topology), ways: ways}, &twin{topology: m.Topology, ways: ways}
-	if err = p.play(alone, o2o); err == nil {
+	stopWatch := watchStalls()
+	err = p.play(alone, o2o)
+	if stall := stopWatch(); stall > speakEvery {
+		r.Details = fmt.Sprintf("The machine is too busy for a fair comparison: the lab itself stood still for %s.\n", stall.Round(time.Millisecond))
+	}
+	if err == nil {
 		var clients []pair
 		for i, c := range o2o.clients {
 			clients = append(clients, pair{c.Host, alone.clients[i].record, c.record})
 		}
 		if r.Verdict = judge(clients); len(r.Findings) > 0 {
-			r.Details = goodputs(clients)
+			r.Details += goodputs(clients)
 		}
 	}
 	if o2o.Lab != nil && (err != nil || len(r.Findings) > 0) {
 		r.Details += o2o.LogsOf("o2o", 12)
 	}
 	return r, errors.Join(err, alone.close(), o2o.close())
+}
+
+// watchStalls notes the longest time for which this process did not run, until stop.
+func watchStalls() (stop func() time.Duration) {
+	const every = 20 * time.Millisecond
+	result := make(chan time.Duration)
+	go func() {
+		for longest := time.Duration(0); ; {
+			began := time.Now()
+			select {
+			case <-time.After(every):
+				longest = max(longest, time.Since(began)-every)
+			case result <- longest:
+				return
+			}
+		}
+	}()
+	return func() time.Duration { return <-result }
 }
 
 // play takes the twins through each step together, so that the machine is equally busy for both.
