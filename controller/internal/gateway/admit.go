@@ -225,6 +225,19 @@ func plausible(v *mesh.View, src netip.Addr, n mesh.Node) bool {
 	return ok && !v.Banned(n)
 }
 
+// passStray sends a packet on as the rules of its flow would, or else by OLSR.
+func (g *Gateways) passStray(p install.Packet) {
+	h, _ := parse(p.Data)
+	switch f := cmp.Or(g.flows[h.key], g.flows[h.key.Pair()]); {
+	case h.isError:
+		g.passError(packet{Packet: p, header: h})
+	case f != nil && f.intent != nil:
+		f.intent.Release(p)
+	default:
+		g.engine.Release(p, netip.Addr{})
+	}
+}
+
 // passError sends an ICMP error after the flow that it quotes. Another NAT gateway would not know what it is about.
 func (g *Gateways) passError(p packet) {
 	e, v := g.engine, g.engine.View()

@@ -14,6 +14,7 @@ import (
 	"o2o/controller/internal/mesh"
 	"o2o/controller/internal/monitor"
 	"o2o/controller/internal/path"
+	"o2o/internal/ipproto"
 )
 
 const (
@@ -170,6 +171,11 @@ func (f *flow) review() {
 // tied reports whether another gateway would surely break the flow.
 func (f *flow) tied() bool { return f.cfg.NAT && f.TCP() }
 
+// queries reports whether the flow is pings or DNS, whose packets each stand alone.
+func (f *flow) queries() bool {
+	return f.Proto == uint8(ipproto.ICMP) || !f.TCP() && f.DstPort == dnsPort
+}
+
 // returns reports whether the flow should go back to OLSR, since its own gateway has nothing left for it.
 func (f *flow) returns(v *mesh.View, stalled bool) bool {
 	now, down := f.engine.Now, !f.works(f.exit)
@@ -181,9 +187,9 @@ func (f *flow) returns(v *mesh.View, stalled bool) bool {
 	case f.tied():
 		return down && now.Sub(f.engine.Health.Uplink(f.exit).Since) > patience
 	}
-	// It was moved while OLSR's way failed, and nothing shows that it is answered.
+	// It was moved while OLSR's way failed, and nothing shows that it is answered, or it loses nothing by a move.
 	olsr, _ := usual(v, v.Node(f.starts[0]))
-	return !f.proven && !f.client.placed && f.carries(olsr) && !now.Before(f.stays)
+	return (!f.proven || f.queries()) && !f.client.placed && f.carries(olsr) && !now.Before(f.stays)
 }
 
 // gone reports whether there is proof that a gateway which the map no longer shows has stopped carrying the flow.

@@ -63,7 +63,7 @@ func New(cfg Config, e *intent.Engine, log logrus.FieldLogger) *Gateways {
 		cfg: cfg, engine: e, log: log, table: newTable(cfg),
 		refusals: map[[2]netip.Addr]*sharedRule{}, errorRules: map[netip.Addr]*install.Program{}, uplinks: map[netip.Addr]*uplink{},
 	}
-	e.OnKept = g.adopt
+	e.OnKept, e.OnStray = g.adopt, g.passStray
 	e.OnReady = append(e.OnReady, func(router netip.Addr) {
 		if _, size := e.Table(router); size > 1 { // or else every packet would have to ask
 			e.Put(compile.Ask(router), g.take)

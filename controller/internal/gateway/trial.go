@@ -10,7 +10,6 @@ import (
 	"o2o/controller/internal/install"
 	"o2o/controller/internal/mesh"
 	"o2o/controller/internal/path"
-	"o2o/internal/ipproto"
 	"o2o/internal/ipv4"
 )
 
@@ -80,7 +79,7 @@ func (g *Gateways) inDoubt(key compile.Flow, exit netip.Addr) bool {
 // Only a few go in each round, since one answer is enough.
 func (f *flow) hidesTrials() bool {
 	const perRound, minAge = 8, 2 * time.Second
-	asks := (f.Proto == uint8(ipproto.ICMP) || f.DstPort == dnsPort) && f.engine.View().Node(f.Src) == mesh.None
+	asks := f.queries() && f.engine.View().Node(f.Src) == mesh.None
 	return (f.Proto == 0 || asks) && f.intent.Plan().Reason == path.NoReason && f.inDoubt(f.Flow, f.exit) &&
 		f.engine.Now.Sub(f.since) >= minAge && f.intent.Gauge().Rate() < maxSplitRate && f.uplink(f.exit).split < perRound
 }

@@ -26,6 +26,8 @@ type Installer struct {
 	Counters api.Counters
 	// OnKept is offered each rule of a flow to the Internet that a router has kept, and reports whether it has adopted it.
 	OnKept func(Kept) bool
+	// OnStray must release each packet that was handed over by a rule that has gone since.
+	OnStray func(Packet)
 	// OnReady hears of each router that can take rules from now on.
 	OnReady []func(router netip.Addr)
 
@@ -107,8 +109,8 @@ func (in *Installer) Handle(router netip.Addr, xid uint32, m openflow.Message) {
 	case openflow.PacketIn:
 		if e := t.cookies[m.Cookie]; e != nil && e.program.OnPacket != nil {
 			e.program.OnPacket(Packet{router, m})
-		} else if m.Cookie&tagMask != tagSample { // its rule has just gone
-			in.Release(Packet{router, m}, netip.Addr{})
+		} else if m.Cookie&tagMask != tagSample {
+			in.OnStray(Packet{router, m})
 		}
 	case openflow.FlowRemoved:
 		t.found = slices.DeleteFunc(t.found, func(s openflow.FlowStats) bool { return s.Cookie == m.Cookie })

@@ -399,3 +399,33 @@ func TestADeadUplinkIsNoticedByClientsThatKeepToTheirServers(t *testing.T) {
 		}
 	}
 }
+
+// The rule that waits for a client's ACK also catches the data right behind that.
+func TestThePacketsThatEndATrialAllTakeItsGateway(t *testing.T) {
+	r := balanced(t, 0, fork())
+	r.farIsNext()
+	f := r.Open(0, https(meshtest.Addr(0), server(0)))
+	sent := false
+	r.Between = func() {
+		if f.Alive() && !sent {
+			sent = true
+			f.Send()
+		}
+	}
+	if r.Wait(time.Second); f.Gateway != far {
+		t.Fatalf("the connection began on gateway %d", f.Gateway)
+	}
+	r.intact("after its first data", f)
+}
+
+func TestDNSReturnsWithOLSRsUplink(t *testing.T) {
+	r := plain(t, 0, islandtest.Config(), fork()).start()
+	r.Routers[near].Uplink.Tracked, r.Routers[near].Uplink.Dead = true, true
+	r.Wait(3 * time.Second)
+	f := r.Start(0, udp(host(0, 0), server(0), 53), 1e3)
+	r.Wait(3 * time.Second)
+	expectPath(t, "while the uplink is dead", f, []int{0, 1, 3, far})
+	r.Routers[near].Uplink.Dead = false
+	r.Wait(5 * time.Second)
+	expectPath(t, "after its return", f, []int{0, 1, near})
+}
