@@ -195,6 +195,8 @@ func (f *flow) turnUp(p packet) {
 	f.proven = f.proven || planned && f.TCP() && !p.opens // its SYN has been answered
 	switch steered := plan.Reason != path.NoReason; {
 	case f.starts == nil || slices.Contains(f.starts, p.At) || n == mesh.None || v.Banned(n):
+	case steered && f.strays(p, n) && f.trial.moveOn(true):
+		return // its first packet is sent again, from where it began
 	case n == v.Home(f.Src) && p.InPort()%2 == 0, !steered && !f.plausible(v, v.Node(f.starts[0])) && f.plausible(v, n):
 		f.starts, f.port = []netip.Addr{p.At}, p.InPort()
 	case steered && !planned && !v.IsGateway(n) && f.plausible(v, n) && len(f.starts) < maxStarts:
@@ -211,6 +213,13 @@ func (f *flow) turnUp(p packet) {
 	if f.intent.Hold(p.Packet); f.starts != nil {
 		f.intent.Review()
 	}
+}
+
+// strays reports whether the first packet of a connection on trial has come to a router that is not on its way. The
+// map is then wrong, and an answer would not show that the packet has left by the connection's gateway.
+func (f *flow) strays(p packet, n mesh.Node) bool {
+	return f.trial != nil && f.chosen && !f.fresh && p.opens &&
+		!slices.ContainsFunc(f.intent.Way().Steps, func(s mesh.Step) bool { return s.From == n || s.To == n })
 }
 
 // plausible reports whether OLSR may bring a source's packets to a router. If not, they are forged, another

@@ -136,6 +136,18 @@ func TestAnOldTopologyCausesNoLoop(t *testing.T) {
 	})
 }
 
+// The far gateway is a legacy router that has withdrawn, unknown to the controller. It sends on to 6, which is a neighbour of 1.
+func TestAnAnswerByAnotherWayProvesNoGateway(t *testing.T) {
+	m := twoGateways([]int{0, 1, near}, []int{1, 3, far, 5, 6, 1}).With(1, 3, 1.5)
+	r := plain(t, 0, spread(m), m).start(far, 5)
+	r.SourceFrozen, m.Gateways = true, []int{near}
+	r.Converge(m.With(3, far, 2))
+	flows := r.clients(0, 12)
+	if r.keepUp("later", 10*time.Second, flows...); r.gateway(far).State == api.UplinkUp || r.gateway(far).Flows > 0 {
+		t.Errorf("%+v", r.gateway(far))
+	}
+}
+
 // share gives a second controller the routers that are nearer to the last than to the first.
 func share(s *islandtest.Sim, m meshtest.Mesh) {
 	_, first := m.Routes(rand.New(rand.NewPCG(0, 0)), 0)

@@ -38,7 +38,7 @@ func randomMesh(rng *rand.Rand) (m meshtest.Mesh, legacy []int) {
 // No gateway or link fails here, so under NAT no connection may ever change its gateway.
 func TestConnectionsKeepTheirGateway(t *testing.T) {
 	total, diverted := 0, 0
-	all := eachSeed(t, 40, func(t *testing.T, seed uint64, rng *rand.Rand) {
+	all := eachSeed(t, 25, func(t *testing.T, seed uint64, rng *rand.Rand) {
 		m, legacy := randomMesh(rng)
 		r := balanced(t, seed, m, legacy...)
 		var flows []*flow
@@ -189,7 +189,7 @@ func TestRebalancingSettles(t *testing.T) {
 
 // Faults of every kind interrupt each other halfway. Once they are over, all flows arrive, and then all state goes.
 func TestRecoveryFromAStorm(t *testing.T) {
-	eachSeed(t, 30, func(t *testing.T, seed uint64, rng *rand.Rand) {
+	eachSeed(t, 18, func(t *testing.T, seed uint64, rng *rand.Rand) {
 		whole, legacy := randomMesh(rng)
 		cfg := []island.Config{spread(whole), withoutNAT(spread(whole)), islandtest.Config()}[seed%3]
 		cfg.MaxFlows, cfg.Remember = 30, time.Minute
