@@ -40,6 +40,8 @@ func (t *Intent) compile(r *Result, crowded []netip.Addr) compile.Path {
 	for _, h := range t.plan.Hops { // a slow router keeps what it has
 		if n := v.Node(h[0]); n != mesh.None && !v.Steerable(n) && t.program.Has(h[0]) {
 			add(h[0], h[1])
+		} else if r.Reason == path.NoReason && h[1].IsValid() && t.program.Has(h[0]) && r.Way != nil && slices.Contains(r.Way.Routers(), n) {
+			add(h[0], netip.Addr{}) // or the old rule would linger, and turn the packets off OLSR's way again
 		}
 	}
 	for _, at := range t.askers {
