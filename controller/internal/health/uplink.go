@@ -12,6 +12,8 @@ import (
 const (
 	// An uplink is alive for aliveFor after it has carried an answer, and proven for provenFor.
 	aliveFor, provenFor = 2500 * time.Millisecond, time.Minute
+	// After doubtAfter without an answer it is put to the test, so that new connections avoid it within 3 s of its death.
+	doubtAfter = 2 * time.Second
 	// After a connection has tried an uplink in vain, the next waits minWait, and twice as long each time.
 	minWait, maxWait = 2 * time.Second, 64 * time.Second
 	// filterFor is how long new clients avoid a live uplink that has not answered a connection which another did.
@@ -88,7 +90,9 @@ func (u *Uplink) Outdone(olsrs bool) {
 func (u *Uplink) Alive() bool { return u.health.in.Now.Sub(u.answered) < aliveFor }
 
 // InDoubt reports whether the uplink could have died unnoticed.
-func (u *Uplink) InDoubt() bool { return !u.Alive() && u.tracked() == openflow.UplinkUntracked }
+func (u *Uplink) InDoubt() bool {
+return u.health.in.Now.Sub(u.answered) >= doubtAfter && u.tracked() == openflow.UplinkUntracked
+}
 
 // JustAnswered reports whether another connection's answer would tell nothing new.
 func (u *Uplink) JustAnswered() bool { return u.health.in.Now.Sub(u.answered) < time.Second }

@@ -402,7 +402,7 @@ func TestADeadUplinkIsNoticedByClientsThatKeepToTheirServers(t *testing.T) {
 
 // The rule that waits for a client's ACK also catches the data right behind that.
 func TestThePacketsThatEndATrialAllTakeItsGateway(t *testing.T) {
-	r := balanced(t, 0, fork())
+	r := balanced(t, 0, twoGateways([]int{near, 0, 1, 3, far}))
 	r.farIsNext()
 	f := r.Open(0, https(meshtest.Addr(0), server(0)))
 	sent := false
