@@ -202,16 +202,20 @@ func (f *flow) turnUp(p packet) {
 	case steered && !planned && !v.IsGateway(n) && f.plausible(v, n) && len(f.starts) < maxStarts:
 		f.starts = append(f.starts, p.At)
 	case !steered && v.IsGateway(n) && p.InPort()%2 == 1 && public(f.Dst):
-		// This is how the controller learns which gateway OLSR has really chosen.
-		if olsr, known := usual(v, v.Node(f.starts[0])); !known {
-			if f.client.gateway == f.exit {
-				f.client.gateway = v.ID(n)
-			}
-			f.bind(v.ID(n), olsr.OnlyEnd() == n, false)
-		}
+		f.leavesAt(v, n)
 	}
 	if f.intent.Hold(p.Packet); f.starts != nil {
 		f.intent.Review()
+	}
+}
+
+// leavesAt notes that OLSR has brought the flow to a gateway. This is how the controller learns which it has really chosen.
+func (f *flow) leavesAt(v *mesh.View, gateway mesh.Node) {
+	if olsr, known := usual(v, v.Node(f.starts[0])); !known {
+		if f.client.gateway == f.exit {
+			f.client.gateway = v.ID(gateway)
+		}
+		f.bind(v.ID(gateway), olsr.OnlyEnd() == gateway, false)
 	}
 }
 

@@ -37,11 +37,9 @@ func (t *Intent) compile(r *Result, crowded []netip.Addr) compile.Path {
 		}
 	}
 	planned := len(p.Hops)
-	for _, h := range t.plan.Hops { // a slow router keeps what it has
-		if n := v.Node(h[0]); n != mesh.None && !v.Steerable(n) && t.program.Has(h[0]) {
-			add(h[0], h[1])
-		} else if r.Reason == path.NoReason && h[1].IsValid() && t.program.Has(h[0]) && r.Way != nil && slices.Contains(r.Way.Routers(), n) {
-			add(h[0], netip.Addr{}) // or the old rule would linger, and turn the packets off OLSR's way again
+	for _, h := range t.plan.Hops {
+		if next, stays := t.remnant(*r, h); stays {
+			add(h[0], next)
 		}
 	}
 	for _, at := range t.askers {
@@ -51,6 +49,20 @@ func (t *Intent) compile(r *Result, crowded []netip.Addr) compile.Path {
 		p.Hops[i].Counts = true
 	}
 	return p
+}
+
+// remnant returns the next hop for a router of the last plan, if it needs a rule whatever the new plan says.
+func (t *Intent) remnant(r Result, hop [2]netip.Addr) (next netip.Addr, stays bool) {
+	v := t.engine.View()
+	n := v.Node(hop[0])
+	switch {
+	case n == mesh.None || !t.program.Has(hop[0]):
+		return next, false
+	case !v.Steerable(n): // a slow router keeps what it has
+		return hop[1], true
+	}
+	// A rule that steers would linger, and turn the packets off OLSR's way again.
+	return next, r.Reason == path.NoReason && hop[1].IsValid() && r.Way != nil && slices.Contains(r.Way.Routers(), n)
 }
 
 // first reports whether the traffic may first be steered at a router.
