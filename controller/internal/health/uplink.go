@@ -71,12 +71,12 @@ func (u *Uplink) Unanswered() {
 }
 
 // Outdone notes that another gateway has answered such a connection. It takes two of them to leave
-// OLSR's own gateway, since one may have met a filter.
+// OLSR's own gateway or one that has just worked, since one may have met a filter or bad luck.
 func (u *Uplink) Outdone(olsrs bool) {
 	switch {
 	case u.Alive():
 		u.filtered = u.health.in.Now
-	case olsrs:
+	case olsrs, u.State() == api.UplinkUp:
 		u.strikes++
 	default:
 		u.strikes += 2

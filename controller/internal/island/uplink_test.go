@@ -392,8 +392,10 @@ func TestADeadUplinkIsNoticedByClientsThatKeepToTheirServers(t *testing.T) {
 			flows = append(flows, r.Open(0, h))
 			r.Wait(time.Second)
 		}
+		// Queries to one server share a rule, so those are lost that follow the one on trial.
+		from := map[string]int{"TCP": 3, "DNS": 5}[name]
 		for second, f := range flows {
-			if second >= 3 && (!f.Alive() || f.Answered.Sub(f.Began) > 1500*time.Millisecond) {
+			if second >= from && (!f.Alive() || f.Answered.Sub(f.Began) > 1500*time.Millisecond) {
 				t.Errorf("%s: a connection that began %d s after the uplink died was answered at %s", name, second, f.Answered.Sub(f.Began))
 			}
 		}
