@@ -2,6 +2,7 @@ package integration_test
 
 import (
 	"fmt"
+	"strings"
 	"testing"
 	"time"
 
@@ -23,8 +24,11 @@ func startNATMesh(t *testing.T, change func(*lab.Topology), config string) *natM
 	topology.Validity = time.Minute // so that no repair here is OLSR's
 	change(&topology)
 	m := &natMesh{Lab: labtest.Start(t, topology), t: t}
+	if !strings.Contains(config, "gateways:") {
+		config = topology.Balanced() + config
+	}
 	var err error
-	m.controller, err = m.Node("r3").StartController(topology.Balanced() + config)
+	m.controller, err = m.Node("r3").StartController(config)
 	labtest.Must(t, err)
 	labtest.Must(t, m.controller.WaitReady(labtest.Patience))
 	return m
@@ -39,7 +43,8 @@ func (m *natMesh) open(gateway string) *lab.Stream {
 	labtest.Must(m.t, err)
 	m.t.Cleanup(s.Close)
 	if m.streams = append(m.streams, s); gateway != "" && s.Gateway.Name != gateway {
-		m.t.Fatalf("connection %d left by %s, want %s", len(m.streams), s.Gateway.Name, gateway)
+		status, _ := m.controller.Status()
+		m.t.Fatalf("connection %d left by %s, want %s; the gateways are %+v", len(m.streams), s.Gateway.Name, gateway, status.Gateways)
 	}
 	return s
 }
@@ -94,12 +99,13 @@ func TestControllerKeepsConnections(t *testing.T) {
 
 func TestControllerWithSmallTablesAndLegacyRouters(t *testing.T) {
 	m := startNATMesh(t, func(topology *lab.Topology) {
-		topology.Options["tcam_size"] = "8"
+		topology.Options["tcam_size"] = "12"                                    // room for one diversion and its trial
 		topology.Nodes[0].Kind, topology.Nodes[5].Kind = lab.Legacy, lab.Legacy // r1 and gw2
-	}, "idle: 2s")
+		// The greater capacity makes up for the unseen client that a legacy gateway is taken to have.
+	}, "idle: 2s\nsticky: false\ngateways: [{address: 10.0.0.6, capacity: 2}]")
 	m.open("gw1")
 	m.open("gw2")
-	for range 12 {
+	for range 16 {
 		m.open("")
 	}
 	m.intact("with full tables")
