@@ -75,7 +75,7 @@ func Errors(at netip.Addr) Rule {
 // Ask returns the rule that sends Internet traffic that has no other to the controller.
 func Ask(at netip.Addr) Rule {
 	r := Traffic{priorityAsk, of.Match{isIPv4, toInternet}}.Rule(at, ask)
-	r.Claim = Reserved
+	r.Claim, r.Entry = Reserved, true
 	return r
 }
 

@@ -33,6 +33,11 @@ func (f *flow) bind(gateway netip.Addr, held, chosen bool) {
 		f.log.WithFields(logrus.Fields{"source": f.Src, "destination": f.Dst, "from": f.gateway, "to": gateway}).Debug("flow changes gateway")
 	}
 	f.proven = f.proven && gateway == f.gateway
+	if chosen && !f.chosen {
+		f.account.diverted++
+	} else if f.chosen && !chosen {
+		f.account.diverted--
+	}
 	f.pair.bound.add(gateway, 1)
 	f.pair.bound.add(f.gateway, -1)
 	f.gateway, f.held, f.chosen, f.bound, f.missing = gateway, held, chosen, f.engine.Now, time.Time{}

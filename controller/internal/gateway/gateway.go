@@ -44,6 +44,7 @@ type Gateways struct {
 	log    logrus.FieldLogger
 	table
 
+	askRules   map[netip.Addr]*askRule
 	parked     []packet // waiting for a proof
 	trials     []*trial
 	refusals   map[[2]netip.Addr]*sharedRule // by router and client
@@ -60,15 +61,11 @@ type Gateways struct {
 // New returns the feature, with no flow yet.
 func New(cfg Config, e *intent.Engine, log logrus.FieldLogger) *Gateways {
 	g := &Gateways{
-		cfg: cfg, engine: e, log: log, table: newTable(cfg),
+		cfg: cfg, engine: e, log: log, table: newTable(cfg), askRules: map[netip.Addr]*askRule{},
 		refusals: map[[2]netip.Addr]*sharedRule{}, errorRules: map[netip.Addr]*install.Program{}, uplinks: map[netip.Addr]*uplink{},
 	}
 	e.OnKept, e.OnStray = g.adopt, g.passStray
-	e.OnReady = append(e.OnReady, func(router netip.Addr) {
-		if _, size := e.Table(router); size > 1 { // or else every packet would have to ask
-			e.Put(compile.Ask(router), g.take)
-		}
-	})
+	e.OnReady, e.OnThrash = append(e.OnReady, g.ask), g.pause
 	e.Health.OnProof = append(e.Health.OnProof, g.unpark)
 	return g
 }
@@ -96,6 +93,7 @@ func (g *Gateways) Tick(now time.Time) {
 		}
 		g.swept = now
 		g.dropErrorRules()
+		g.resume()
 	}
 	batch := g.sweep[:min(len(g.sweep), perTick)]
 	g.sweep = g.sweep[len(batch):]

@@ -73,9 +73,9 @@ func (t *table) clientKey(k compile.Flow) compile.Flow {
 
 // An account holds the flows that one router has brought, so that a flood there cannot push out the others'.
 type account struct {
-	router netip.Addr
-	flows  int
-	asleep list.List // of *flow, oldest first
+	router          netip.Addr
+	flows, diverted int
+	asleep          list.List // of *flow, oldest first
 }
 
 // all yields a list's flows in order. The loop may remove the current one.
@@ -128,6 +128,9 @@ func (t *table) forget(f *flow) {
 	t.asleep.Remove(f.place)
 	f.account.asleep.Remove(f.ownPlace)
 	delete(t.flows, f.Flow)
+	if f.chosen {
+		f.account.diverted--
+	}
 	if f.account.flows--; f.account.flows == 0 {
 		delete(t.accounts, f.account.router)
 	}

@@ -91,7 +91,7 @@ func (u *Uplink) Alive() bool { return u.health.in.Now.Sub(u.answered) < aliveFo
 
 // InDoubt reports whether the uplink could have died unnoticed.
 func (u *Uplink) InDoubt() bool {
-return u.health.in.Now.Sub(u.answered) >= doubtAfter && u.tracked() == openflow.UplinkUntracked
+	return u.health.in.Now.Sub(u.answered) >= doubtAfter && u.tracked() == openflow.UplinkUntracked
 }
 
 // JustAnswered reports whether another connection's answer would tell nothing new.

@@ -28,6 +28,8 @@ type Installer struct {
 	OnKept func(Kept) bool
 	// OnStray must release each packet that was handed over by a rule that has gone since.
 	OnStray func(Packet)
+	// OnThrash hears of a router whose table is so full that a rule has made way just after it came.
+	OnThrash func(router netip.Addr)
 	// OnReady hears of each router that can take rules from now on.
 	OnReady []func(router netip.Addr)
 
@@ -60,6 +62,7 @@ type entry struct {
 	step      int  // in the last Apply that had it; a later step has a greater number
 	fresh     bool // it has replaced none
 	confirmed bool
+	sent      time.Time
 	leaves    time.Time // zero while it is wanted
 }
 
@@ -245,6 +248,9 @@ func (in *Installer) makeRoom(router netip.Addr) {
 		if t.evictable = t.evictable[1:]; t.slots[e.slot] == e && e.program.change == nil {
 			in.delete(e)
 			e.tell(false)
+			if in.Now.Sub(e.sent) < linger {
+				in.OnThrash(router)
+			}
 			return
 		}
 	}

@@ -255,7 +255,7 @@ func (p *Program) put(r compile.Rule) *entry {
 		} else if r.Claim != compile.Reserved {
 			in.makeRoom(r.At)
 		}
-		for e = (&entry{Rule: r, slot: s, program: p, fresh: e == nil}); e.cookie == 0 || t.cookies[e.cookie] != nil; {
+		for e = (&entry{Rule: r, slot: s, program: p, fresh: e == nil, sent: in.Now}); e.cookie == 0 || t.cookies[e.cookie] != nil; {
 			e.serial = in.next()
 			e.cookie = cookieOf(r, e.serial)
 		}

@@ -254,3 +254,31 @@ func FuzzAdoption(f *testing.F) {
 		r.intact("after adopting", r.open(0, 31_000))
 	})
 }
+
+// Flows that keep evicting each other would send every packet through the controller.
+func TestATableThatIsTooSmallCostsNoPackets(t *testing.T) {
+	r := plain(t, 0, islandtest.Config(), fork())
+	r.Routers[0].Size = 8
+	r.start()
+	var flows []*flow
+	for n := range 20 {
+		flows = append(flows, r.Start(0, https(host(0, n), server(n)), 1e4))
+	}
+	sent, held := 0, 0
+	for range 300 {
+		r.Wait(r.Step)
+		for _, f := range flows {
+			if sent++; f.Latest.Held {
+				held++
+			}
+		}
+	}
+	if r.intact("at the end", flows...); held > sent/20 {
+		t.Errorf("%d of %d packets have waited for the controller", held, sent)
+	}
+	r.CloseAll()
+	r.Skip(2 * time.Minute)
+	if !r.open(0, 99).Latest.Held && r.Island.Status().ActiveFlows == 0 {
+		t.Error("the router asks no more, though its table is empty")
+	}
+}
