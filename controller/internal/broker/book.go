@@ -92,7 +92,8 @@ func (b *Broker) add(r Record) {
 		b.gateways.Restore(gateway.Memory{Bindings: []gateway.Binding{{Flow: pair, Gateway: r.Gateway, Seen: b.now()}}})
 	}
 	j := newJob(b, r)
-	if b.jobs = append(b.jobs, j); !r.over(b.now()) {
+	b.jobs = append(b.jobs, j)
+	if !r.over(b.now()) {
 		j.log().WithField("priority", r.Kind.Priority()).Info("request added")
 		j.review()
 	}

@@ -75,7 +75,8 @@ func (t *traffic) gather() *traffic {
 			carried[c.Gauge] = c
 		}
 	}
-	if t.own = carried[t.job.gauge()]; t.own != nil {
+	t.own = carried[t.job.gauge()]
+	if t.own != nil {
 		t.load.Move(t.own, nil)
 	}
 	for _, j := range b.jobs {
@@ -83,7 +84,8 @@ func (t *traffic) gather() *traffic {
 			continue
 		}
 		for _, s := range b.engine.View().Steps(j.route.links) {
-			if t.unused[s] += max(0, float64(j.Rate)-j.gauge().Rate()); carried[j.gauge()] == nil {
+			t.unused[s] += max(0, float64(j.Rate)-j.gauge().Rate())
+			if carried[j.gauge()] == nil {
 				t.uncounted[s]++
 			}
 		}

@@ -127,7 +127,8 @@ func (j *job) become(state request.State, why string) {
 	case !was && state == request.Pending:
 		j.settled = make(chan struct{})
 	}
-	if j.state, j.why = state, why; state != request.Active && state != request.Partial && state != request.ByOLSR {
+	j.state, j.why = state, why
+	if state != request.Active && state != request.Partial && state != request.ByOLSR {
 		return
 	}
 	// A figure in the cause, such as the room in a table, may change at each review.
@@ -198,12 +199,14 @@ func (j *job) review() {
 		j.due = b.now().Add(retryAfter)
 		j.become(request.Pending, "the rules of an earlier request for these datagrams are being removed")
 	default:
-		if j.route = (route{}); j.multicast() {
+		j.route = (route{})
+		if j.multicast() {
 			j.tree = newTree(j)
 		} else {
 			j.intent = b.engine.Add(j, path.Plan{})
 		}
-		if j.gauge().Expect(float64(j.Rate)); !j.Begun {
+		j.gauge().Expect(float64(j.Rate))
+		if !j.Begun {
 			j.Begun = true
 			b.cfg.OnStale()
 		}
@@ -224,7 +227,8 @@ func (j *job) preview() {
 		p.Metric = (&traffic{job: j}).metric
 		leg = p.Multicast(ends.source, ends.receivers)
 	}
-	if j.route = (route{}); leg != nil {
+	j.route = (route{})
+	if leg != nil {
 		j.route = newRoute(v, leg)
 	}
 }

@@ -190,7 +190,8 @@ func (t *tree) translate(p *treePlan, trunk *path.Leg, e ends) error {
 	p.dscp, p.tag = t.mark(p.links), t.tag
 	rules := compile.Tree{Routers: b.engine, Spec: t.Spec, Trunk: trunk, DSCP: p.dscp, Tag: t.tag, Tags: tags(t.Kind)}
 	if trunk.From == trunk.To && slices.Contains(e.receivers, trunk.To) {
-		if rules.MACs = b.macs(b.engine.Router(trunk.To)); rules.MACs == nil {
+		rules.MACs = b.macs(b.engine.Router(trunk.To))
+		if rules.MACs == nil {
 			return errNotYet
 		}
 	}
@@ -237,7 +238,8 @@ func (t *tree) apply(p treePlan) {
 		t.become(request.Pending, "the routers have yet to confirm its rules")
 	}
 	t.hasRules, t.rules, t.route, t.steered = true, p.rules, p.route, p.steered
-	if t.dscp, t.tag = p.dscp, p.tag; p.tag != 0 {
+	t.dscp, t.tag = p.dscp, p.tag
+	if p.tag != 0 {
 		t.rests[p.tag] = time.Time{}
 	}
 	t.program.Apply(p.rules, func(err error) {
@@ -248,7 +250,8 @@ func (t *tree) apply(p treePlan) {
 			t.restTags()
 			t.become(p.state, p.why)
 		default:
-			if t.lost = true; known {
+			t.lost = true
+			if known {
 				b.router(failure.Router).shunnedUntil = b.now().Add(shunFor)
 			}
 			t.become(request.Pending, err.Error())

@@ -110,7 +110,8 @@ func (b *Broker) setPolicy(p api.PriorityPolicy) {
 		b.sendQueues(router)
 	}
 	for _, j := range b.jobs {
-		if j.due = b.now(); j.intent != nil {
+		j.due = b.now()
+		if j.intent != nil {
 			j.intent.ReviewIn(0)
 		}
 	}
@@ -141,7 +142,8 @@ func (j *job) mark(links [][2]netip.Addr) uint8 {
 		}
 		meets := slices.ContainsFunc(o.route.links, func(l [2]netip.Addr) bool { return senders[l[0]] })
 		for _, dscp := range []uint8{o.dscp, o.tag} {
-			if all[dscp]++; meets {
+			all[dscp]++
+			if meets {
 				near[dscp]++
 			}
 		}

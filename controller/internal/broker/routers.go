@@ -81,7 +81,8 @@ func (b *Broker) takePorts(from netip.Addr, m openflow.Multipart) {
 			macs = append(macs, mac)
 		}
 	}
-	if slices.Sort(macs); !slices.Equal(macs, b.router(from).macs) {
+	slices.Sort(macs)
+	if !slices.Equal(macs, b.router(from).macs) {
 		b.router(from).macs = macs
 		for _, j := range b.jobs {
 			if j.multicast() {

@@ -23,7 +23,8 @@ func (j *job) Want(v *mesh.View) intent.Want {
 		Traffic: compile.Request(j.Spec), Metric: others.metric, Planned: others.restore, Everywhere: true, Lasting: true,
 		Mark: func(steps []mesh.Step) uint8 { return j.mark(v.Addressed(steps)) },
 	}
-	if j.ends, j.unfit = j.find(); j.unfit != nil {
+	j.ends, j.unfit = j.find()
+	if j.unfit != nil {
 		return w
 	}
 	source, end := j.ends.source, j.ends.receivers[0]
@@ -42,7 +43,8 @@ func (j *job) Want(v *mesh.View) intent.Want {
 	default:
 		// Its rules are kept, or an emergency would move its connections to another gateway.
 		w.End, w.Internet, w.Keep, w.Idle = j.exit(v, source), true, true, j.broker.cfg.Idle
-		if w.Stream.Gateway = w.End; !w.End.IsValid() {
+		w.Stream.Gateway = w.End
+		if !w.End.IsValid() {
 			j.unfit = errors.New("it is not yet known which gateway this pair of addresses uses")
 		}
 	}

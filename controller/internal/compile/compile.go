@@ -167,7 +167,8 @@ func (p Path) Steps() [][]Rule {
 			r.Actions = append(r.Actions, setDSCP(p.DSCP))
 		}
 		r.Actions, r.Entry, r.Counts = append(r.Actions, Forward(h.Next)), h.First, h.Counts
-		if r.Keep = p.Keep; p.Keep {
+		r.Keep = p.Keep
+		if p.Keep {
 			r.Gateway, r.Depth = p.Gateway, len(p.Hops)-1-i
 		}
 		if p.Evictable {
@@ -214,7 +215,8 @@ func LANFlow(src, dst netip.Addr) Traffic { return Traffic{priorityLAN, between(
 // and sends samples, or with hold waits for the controller.
 func Sample(at netip.Addr, hold bool) Rule {
 	r := Traffic{prioritySample, of.Match{isIPv4}}.Rule(at, byOLSR, ask)
-	if r.Entry = true; hold {
+	r.Entry = true
+	if hold {
 		r.Actions = r.Actions[1:]
 	}
 	return r

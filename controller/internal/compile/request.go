@@ -20,7 +20,8 @@ const (
 func Request(s request.Spec) Traffic {
 	transport := 0
 	for _, named := range []bool{s.DestinationPort != 0, s.SourcePort != 0, s.Protocol != 0} {
-		if transport *= 2; named {
+		transport *= 2
+		if named {
 			transport++
 		}
 	}
@@ -85,7 +86,8 @@ func (t Tree) Steps() [][]Rule {
 		}
 	}
 	root := rule(trunk.To, priorityRoot, 0, 0)
-	if root.Entry, root.Counts = true, true; !slices.Contains(trunk.Reaches(), 0) { // the first receiver is no worse off than without the request
+	root.Entry, root.Counts = true, true
+	if !slices.Contains(trunk.Reaches(), 0) { // the first receiver is no worse off than without the request
 		root.Actions = []of.Action{setDSCP(t.DSCP), byOLSR}
 	}
 	root.Actions = append(root.Actions, t.copies(trunk, trunk.From == trunk.To)...)

@@ -140,7 +140,8 @@ func (g *Gateways) begin(p packet, key compile.Flow, b binding) {
 	e := g.engine
 	f := g.flows[key]
 	if f == nil {
-		if f = (&flow{Flow: key, Gateways: g}); !g.enrol(f, p.At) {
+		f = (&flow{Flow: key, Gateways: g})
+		if !g.enrol(f, p.At) {
 			e.Counters.Refused++
 			e.Release(p.Packet, netip.Addr{})
 			return
@@ -161,7 +162,8 @@ func (g *Gateways) begin(p packet, key compile.Flow, b binding) {
 			return
 		}
 		f.intent.Seen(p.At)
-		if f.locate(); public(f.Dst) && (b.fresh || !f.client.gateway.IsValid()) {
+		f.locate()
+		if public(f.Dst) && (b.fresh || !f.client.gateway.IsValid()) {
 			f.client.gateway, f.client.placed = f.exit, b.placed || !b.fresh && g.weighted()
 		}
 		if held {
@@ -180,7 +182,8 @@ func (g *Gateways) begin(p packet, key compile.Flow, b binding) {
 	f.locate()
 	f.starts = nil
 	e.Claim(p.Packet, func(err error) {
-		if f.starts = []netip.Addr{p.At}; err != nil && f.intent != nil {
+		f.starts = []netip.Addr{p.At}
+		if err != nil && f.intent != nil {
 			f.abandon()
 		}
 		start(!errors.Is(err, openflow.FaultBufferEmpty))
@@ -204,7 +207,8 @@ func (f *flow) turnUp(p packet) {
 	case !steered && v.IsGateway(n) && p.InPort()%2 == 1 && public(f.Dst):
 		f.leavesAt(v, n)
 	}
-	if f.intent.Hold(p.Packet); f.starts != nil {
+	f.intent.Hold(p.Packet)
+	if f.starts != nil {
 		f.intent.Review()
 	}
 }
@@ -257,7 +261,8 @@ func (g *Gateways) passError(p packet) {
 	var next netip.Addr
 	if f := cmp.Or(g.flows[p.answers], g.flows[p.answers.Pair()]); f != nil && f.intent != nil && f.intent.Plan().Reason != path.NoReason {
 		var planned bool
-		if next, planned = f.intent.Plan().Next(p.At); !planned && v.Node(p.At) != mesh.None && v.IsGateway(v.Node(f.gateway)) {
+		next, planned = f.intent.Plan().Next(p.At)
+		if !planned && v.Node(p.At) != mesh.None && v.IsGateway(v.Node(f.gateway)) {
 			q := path.Query{Routes: v.ToInternet(), Origin: mesh.None, Starts: []mesh.Node{v.Node(p.At)}, End: v.Node(f.gateway)}
 			next, _ = e.Planner().Choose(q, path.Plan{}, true).Next(p.At)
 		}

@@ -66,7 +66,8 @@ func (g *Gateways) choose(p packet) (b binding, wait bool) {
 			break
 		}
 		why := c.refuse(n, stays && i == 0)
-		if g.uplink(v.ID(n)).refused(g.engine.Now, why); why == "" {
+		g.uplink(v.ID(n)).refused(g.engine.Now, why)
+		if why == "" {
 			return binding{gateway: v.ID(n), held: true, chosen: true, fresh: true, placed: b.placed || !c.failed}, c.wait
 		}
 	}

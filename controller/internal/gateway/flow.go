@@ -57,7 +57,8 @@ func (f *flow) Ended() {
 	f.count(f, netip.Addr{})
 	f.toAsleep(f)
 	f.intent, f.since, f.fresh = nil, f.engine.Now, false
-	if f.pair.reviewReplies(); !f.cfg.NAT {
+	f.pair.reviewReplies()
+	if !f.cfg.NAT {
 		f.forget(f)
 	}
 }
@@ -117,14 +118,16 @@ func (f *flow) Settled(r intent.Result) {
 		f.abandon()
 	}
 	if r.Reason != path.NoReason {
-		if f.catchErrors(r.Hops); !f.held && f.cfg.NAT && r.Way != nil && r.Err == nil {
+		f.catchErrors(r.Hops)
+		if !f.held && f.cfg.NAT && r.Way != nil && r.Err == nil {
 			f.bind(f.exit, true, false)
 		}
 	}
 	if r.Installing {
 		return
 	}
-	if f.fresh, f.stranded = false, r.Stranded; r.Stranded {
+	f.fresh, f.stranded = false, r.Stranded
+	if r.Stranded {
 		f.sweep = slices.Insert(f.sweep, 0, f)
 	}
 	f.pair.reviewReplies()

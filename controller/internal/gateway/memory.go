@@ -66,7 +66,8 @@ func (g *Gateways) remember(key compile.Flow, gateway, router netip.Addr) *flow 
 	if !g.enrol(f, router) {
 		return nil
 	}
-	if f.bind(gateway, gateway.IsValid(), gateway.IsValid()); gateway.IsValid() {
+	f.bind(gateway, gateway.IsValid(), gateway.IsValid())
+	if gateway.IsValid() {
 		f.proven = true
 		f.client.gateway, f.client.placed = gateway, len(g.cfg.Weights)+len(g.cfg.Rates) > 0
 	}
@@ -78,7 +79,8 @@ func (g *Gateways) adopt(k install.Kept) bool {
 	f := g.flows[k.Flow]
 	switch {
 	case f == nil:
-		if f = g.remember(k.Flow, k.Gateway, k.At); f == nil {
+		f = g.remember(k.Flow, k.Gateway, k.At)
+		if f == nil {
 			return false
 		}
 		f.bound = k.Written
@@ -125,7 +127,8 @@ func (g *Gateways) Exit(from mesh.Node, src, dst netip.Addr) netip.Addr {
 	}
 	if p := g.pairs[key]; p != nil {
 		for bound := range p.bound {
-			if gateway = olsrs; v.IsGateway(v.Node(bound)) {
+			gateway = olsrs
+			if v.IsGateway(v.Node(bound)) {
 				gateway = bound
 			}
 			exits.add(gateway, 1)

@@ -54,7 +54,8 @@ func read(ip ipv4.Packet) (h header) {
 	h.key = compile.Flow{Src: ip.Src(), Dst: ip.Dst(), Proto: uint8(protocol)}
 	h.answers = compile.Flow{Src: ip.Dst(), Dst: ip.Src(), Proto: uint8(protocol)}
 	// Open vSwitch gives every fragment, even the first, the ports 0.
-	if h.fragment = ip.Fragment(); h.fragment || len(body) < portsLen {
+	h.fragment = ip.Fragment()
+	if h.fragment || len(body) < portsLen {
 		return h
 	}
 	switch src, dst := be.Uint16(body), be.Uint16(body[2:]); {

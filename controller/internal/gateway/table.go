@@ -35,7 +35,8 @@ type counts map[netip.Addr]int
 
 // add reports whether the gateway has come or gone.
 func (c counts) add(gateway netip.Addr, n int) bool {
-	if c[gateway] += n; c[gateway] == 0 {
+	c[gateway] += n
+	if c[gateway] == 0 {
 		delete(c, gateway)
 	}
 	return c[gateway] == max(n, 0)
@@ -83,7 +84,8 @@ func all(l *list.List) iter.Seq[*flow] {
 	return func(yield func(*flow) bool) {
 		for e := l.Front(); e != nil; {
 			f := e.Value.(*flow)
-			if e = e.Next(); !yield(f) {
+			e = e.Next()
+			if !yield(f) {
 				return
 			}
 		}
@@ -131,13 +133,16 @@ func (t *table) forget(f *flow) {
 	if f.chosen {
 		f.account.diverted--
 	}
-	if f.account.flows--; f.account.flows == 0 {
+	f.account.flows--
+	if f.account.flows == 0 {
 		delete(t.accounts, f.account.router)
 	}
-	if f.pair.bound.add(f.gateway, -1); len(f.pair.bound) == 0 {
+	f.pair.bound.add(f.gateway, -1)
+	if len(f.pair.bound) == 0 {
 		delete(t.pairs, f.Pair())
 	}
-	if f.client.flows--; f.client.flows == 0 {
+	f.client.flows--
+	if f.client.flows == 0 {
 		delete(t.clients, t.clientKey(f.Flow))
 	}
 }

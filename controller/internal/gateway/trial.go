@@ -135,12 +135,14 @@ func (f *flow) endTrial() {
 	if t == nil {
 		return
 	}
-	if f.trial = nil; t.uplink.IsValid() {
+	f.trial = nil
+	if t.uplink.IsValid() {
 		f.engine.Health.Uplink(t.uplink).Trials--
 	}
 	t.rules.Close()
 	if key := [2]netip.Addr{t.first.At, f.Src}; t.shared {
-		if f.refusals[key].users--; f.refusals[key].users == 0 {
+		f.refusals[key].users--
+		if f.refusals[key].users == 0 {
 			f.refusals[key].Close()
 			delete(f.refusals, key)
 		}
@@ -183,7 +185,8 @@ func (g *Gateways) Refusal(p install.Packet) bool {
 // answered ends the trial. The gateways that were tried before are to blame only if the server has accepted the connection.
 func (t *trial) answered(accepted bool) {
 	h, news := t.engine.Health, false
-	if t.proven = true; t.exit.IsValid() {
+	t.proven = true
+	if t.exit.IsValid() {
 		news = h.Uplink(t.exit).State() != api.UplinkUp
 		h.Uplink(t.exit).Answered(t.engine.Now)
 	}
@@ -193,7 +196,8 @@ func (t *trial) answered(accepted bool) {
 			t.client.gateway, t.client.placed = t.exit, t.client.placed && (!t.chosen || t.weighted())
 		}
 	}
-	if t.endTrial(); t.chosen {
+	t.endTrial()
+	if t.chosen {
 		t.intent.Review() // from now on its rules are kept
 	}
 	if news {
@@ -213,7 +217,8 @@ func (g *Gateways) reviewTrials(stood time.Duration) {
 		case t.overdue():
 			t.checking = true
 			g.engine.Sync(t.first.At, func(err error) {
-				if t.checking = false; t.trial == t && (err != nil || !t.moveOn(false)) {
+				t.checking = false
+				if t.trial == t && (err != nil || !t.moveOn(false)) {
 					t.giveUp(err == nil)
 				}
 			})
@@ -249,7 +254,8 @@ func (t *trial) moveOn(refused bool) bool {
 		return v.ID(n) != t.uplink && !slices.ContainsFunc(t.tried, func(before tried) bool { return before.gateway == v.ID(n) })
 	}
 	var next netip.Addr
-	if c.failed = true; !t.chosen || !t.carries(c.olsr) || slices.ContainsFunc(t.tried, func(before tried) bool { return before.olsrs }) {
+	c.failed = true
+	if !t.chosen || !t.carries(c.olsr) || slices.ContainsFunc(t.tried, func(before tried) bool { return before.olsrs }) {
 		if !may || !t.first.asks || len(t.tried)+1 >= maxTried {
 			return false
 		}
@@ -264,7 +270,8 @@ func (t *trial) moveOn(refused bool) bool {
 		t.engine.Health.Uplink(t.uplink).Unanswered()
 		t.tried = append(t.tried, tried{t.uplink, !t.chosen})
 	}
-	if t.bind(next, next.IsValid(), next.IsValid()); t.first.asks || refused {
+	t.bind(next, next.IsValid(), next.IsValid())
+	if t.first.asks || refused {
 		t.intent.Hold(t.first.Packet)
 	}
 	t.locate()
@@ -288,7 +295,8 @@ func (t *trial) giveUp(unanswered bool) {
 	if unanswered {
 		t.engine.Health.Uplink(t.uplink).Unanswered()
 	}
-	if t.endTrial(); unanswered && t.chosen {
+	t.endTrial()
+	if unanswered && t.chosen {
 		t.bind(netip.Addr{}, false, false)
 		t.stays = t.engine.Now.Add(retryEvery)
 		t.intent.Review()

@@ -63,7 +63,8 @@ func (g *Gateways) sampleRates() {
 		if c.Way.Kind == api.Inbound {
 			i = 1
 		}
-		if both[i].rate += c.Gauge.Rate(); c.Gauge.Rate() >= busyRate {
+		both[i].rate += c.Gauge.Rate()
+		if c.Gauge.Rate() >= busyRate {
 			both[i].busy++
 		}
 		now[c.Way.Gateway] = both
@@ -83,7 +84,8 @@ func (d *direction) add(s sample, carried bool) {
 	}
 	// Counters lag, so a rate counts only once it has lasted.
 	steady := slices.MinFunc(d.samples[:3], func(a, b sample) int { return cmp.Compare(a.rate, b.rate) }).rate
-	if d.peak = max(d.peak, steady); steady > better*d.limit {
+	d.peak = max(d.peak, steady)
+	if steady > better*d.limit {
 		d.limit = 0
 	}
 	before, joined := d.samples[settleSamples+2], d.samples[settleSamples]

@@ -47,7 +47,8 @@ func (h *Health) timeFrom(g *monitor.Gauge, way monitor.Way, at mesh.Node, sum t
 		if i < 0 {
 			break
 		}
-		if at = way.Steps[i].To; len(hybrid) > 0 || v.Steerable(way.Steps[i].From) {
+		at = way.Steps[i].To
+		if len(hybrid) > 0 || v.Steerable(way.Steps[i].From) {
 			hybrid = append(hybrid, way.Steps[i])
 		}
 	}

@@ -215,7 +215,8 @@ func (h *Health) probeSegments() {
 		} else if now.Sub(s.used) <= inUseFor {
 			h.advance(s)
 		}
-		if sources[s.probe.Src] = sources[s.probe.Src] || now.Sub(s.used) <= 2*inUseFor; now.Sub(s.used) <= 2*max(inUseFor, s.distrust) {
+		sources[s.probe.Src] = sources[s.probe.Src] || now.Sub(s.used) <= 2*inUseFor
+		if now.Sub(s.used) <= 2*max(inUseFor, s.distrust) {
 			return false
 		}
 		delete(h.segments, s.segmentKey)
@@ -251,7 +252,8 @@ func (h *Health) advance(s *segment) {
 		s.expires = s.asked && (!s.caught || !s.expires)
 	}
 	p, expires := s.probe, s.expires
-	if p.TTL = uint8(min(s.hops+s.longer, 30)); !expires {
+	p.TTL = uint8(min(s.hops+s.longer, 30))
+	if !expires {
 		p.TTL += spareHops
 	}
 	if p.Port == openflow.PortController {
@@ -271,10 +273,12 @@ func (h *Health) arrived(s *segment, serial uint32, a Arrival) {
 		return
 	}
 	s.arrival, s.expires = v.ID(n), a.Error != 0
-	if s.Arrived(h.in.Now, serial, 0); s.Up {
+	s.Arrived(h.in.Now, serial, 0)
+	if s.Up {
 		s.due = h.in.Now.Add(probeEvery)
 	}
-	if h.advance(s); s.Up && !wasUp {
+	h.advance(s)
+	if s.Up && !wasUp {
 		h.Proved()
 	}
 }

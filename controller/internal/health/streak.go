@@ -58,7 +58,8 @@ func (s *Streak) misses() uint32 { return s.sent - s.heard }
 
 func (s *Streak) fail(now time.Time) {
 	if s.Up {
-		if s.hold = min(max(2*s.hold, minHold), maxHold); !s.failed || now.Sub(s.rose) > steadyAfter {
+		s.hold = min(max(2*s.hold, minHold), maxHold)
+		if !s.failed || now.Sub(s.rose) > steadyAfter {
 			s.hold = 0
 		}
 		s.failed, s.held = true, now.Add(s.hold)
@@ -75,7 +76,8 @@ func (s *Streak) Arrived(now time.Time, serial uint32, need int) {
 	if !inTurn {
 		s.streak = 0
 	}
-	switch s.heard, s.streak = serial, s.streak+1; {
+	s.heard, s.streak = serial, s.streak+1
+	switch {
 	case s.Up:
 	case !inTurn:
 		s.Fault = errSomeProbe

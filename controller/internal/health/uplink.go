@@ -58,7 +58,8 @@ func (u *Uplink) tracked() openflow.UplinkState {
 // Answered notes that the uplink has carried an answer at or after a time.
 func (u *Uplink) Answered(at time.Time) {
 	if at.After(u.answered) {
-		if u.answered = at; at.After(u.retryAt.Add(-u.wait)) {
+		u.answered = at
+		if at.After(u.retryAt.Add(-u.wait)) {
 			u.strikes, u.wait, u.retryAt = 0, 0, time.Time{}
 		}
 	}
@@ -129,7 +130,8 @@ func (h *Health) reviewUplinks() {
 	for _, n := range v.Gateways() {
 		u := h.Uplink(v.ID(n))
 		if down := u.State() == api.UplinkDown; down != u.down {
-			if u.down, u.Since = down, h.in.Now; down {
+			u.down, u.Since = down, h.in.Now
+			if down {
 				h.log.WithField("gateway", u.id).WithField("cause", u.WhyDown()).Warn("uplink is down")
 			} else {
 				h.log.WithField("gateway", u.id).Info("uplink is back")

@@ -223,7 +223,8 @@ func (in *Installer) sweep(l lingerer) {
 			in.await(in.newChange(in.NewProgram(nil), func(error) { in.sweep(l) }), waiting, confirmWithin)
 			return
 		}
-		if in.delete(e); !slices.Contains(waiting, e.At) {
+		in.delete(e)
+		if !slices.Contains(waiting, e.At) {
 			waiting = append(waiting, e.At)
 		}
 	}
@@ -234,7 +235,8 @@ func (in *Installer) remember(e *entry) {
 	t.slots[e.slot], t.cookies[e.cookie], t.xids[xidOf(e.serial)], e.program.entries[e.slot] = e, e, e, e
 	in.count(e, 1)
 	if e.Claim == compile.Evictable {
-		if t.evictable = append(t.evictable, e); len(t.evictable) > 2*len(t.slots) {
+		t.evictable = append(t.evictable, e)
+		if len(t.evictable) > 2*len(t.slots) {
 			t.evictable = slices.DeleteFunc(t.evictable, func(e *entry) bool { return t.slots[e.slot] != e })
 		}
 	}
@@ -245,7 +247,8 @@ func (in *Installer) makeRoom(router netip.Addr) {
 	t := in.tables[router]
 	for used, size := in.Table(router); used+inventory.Reserved >= size && len(t.evictable) > 0; {
 		e := t.evictable[0]
-		if t.evictable = t.evictable[1:]; t.slots[e.slot] == e && e.program.change == nil {
+		t.evictable = t.evictable[1:]
+		if t.slots[e.slot] == e && e.program.change == nil {
 			in.delete(e)
 			e.tell(false)
 			if in.Now.Sub(e.sent) < linger {

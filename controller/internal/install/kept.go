@@ -85,7 +85,8 @@ func (in *Installer) takeTable(router netip.Addr, m openflow.Multipart) {
 	if err != nil {
 		in.log.WithField("router", router).WithError(err).Warn("cannot read some of the router's rules")
 	}
-	if t.found = append(t.found, found[:min(len(found), inventory.MaxRules-len(t.found))]...); m.More {
+	t.found = append(t.found, found[:min(len(found), inventory.MaxRules-len(t.found))]...)
+	if m.More {
 		return
 	}
 	in.Ready(router)

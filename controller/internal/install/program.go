@@ -128,11 +128,13 @@ func (p *Program) Apply(steps [][]compile.Rule, done func(error)) {
 	c.steps = steps
 	for _, r := range rules {
 		s := r.Slot()
-		if c.wanted[s] = true; p.entries[s] != nil {
+		c.wanted[s] = true
+		if p.entries[s] != nil {
 			p.entries[s].leaves = time.Time{}
 		}
 	}
-	if c.advance(); old != nil {
+	c.advance()
+	if old != nil {
 		old.done(ErrSuperseded)
 	}
 }
@@ -217,10 +219,12 @@ func (c *change) advance() {
 		for _, r := range step {
 			e := p.put(r)
 			// A packet that is released to this router follows the rule on its connection. No plan relies on a slow one.
-			if e.step = -len(c.steps); e.confirmed || p.Harmless || p.Hurried && len(c.steps) == 0 && r.Entry || in.Connected(r.At).Slow {
+			e.step = -len(c.steps)
+			if e.confirmed || p.Harmless || p.Hurried && len(c.steps) == 0 && r.Entry || in.Connected(r.At).Slow {
 				continue
 			}
-			if c.sent = append(c.sent, e); !slices.Contains(waiting, r.At) {
+			c.sent = append(c.sent, e)
+			if !slices.Contains(waiting, r.At) {
 				waiting = append(waiting, r.At)
 			}
 		}
@@ -268,7 +272,8 @@ func (p *Program) put(r compile.Rule) *entry {
 		}
 		in.Send(r.At, xidOf(e.serial), m)
 	}
-	if e.Rule = r; r.Counts {
+	e.Rule = r
+	if r.Counts {
 		p.Gauge.Follow(r.At, e.cookie, e.fresh)
 	}
 	e.fresh = false

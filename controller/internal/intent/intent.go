@@ -239,7 +239,8 @@ func (t *Intent) Seen(router netip.Addr) {
 // Hold is Seen for a packet that waits. It goes on once the rules are in place.
 func (t *Intent) Hold(p install.Packet) {
 	const maxHeld = 64
-	if t.Seen(p.At); len(t.packets) < maxHeld {
+	t.Seen(p.At)
+	if len(t.packets) < maxHeld {
 		next, _ := t.plan.Next(p.At)
 		t.packets = append(t.packets, heldPacket{p, next})
 	} else {
@@ -277,7 +278,8 @@ func (t *Intent) Adopt(k install.Kept) {
 		} else {
 			hops = slices.Insert(hops, 0, hop)
 		}
-		if t.plan = (path.Plan{Hops: hops, Reason: path.Bound}); first {
+		t.plan = (path.Plan{Hops: hops, Reason: path.Bound})
+		if first {
 			t.view, t.due, t.patient = t.engine.View(), now.Add(reconnectWithin), now.Add(patience)
 		}
 	}
@@ -294,7 +296,8 @@ func (t *Intent) lost(r compile.Rule, idle bool) {
 	now := t.engine.Now
 	t.askers = slices.DeleteFunc(slices.Clone(t.askers), func(a netip.Addr) bool { return a == r.At })
 	if next, _ := t.plan.Next(r.At); t.engine.Connected(r.At) == nil {
-		if t.dirty = true; r.Keep && next.IsValid() {
+		t.dirty = true
+		if r.Keep && next.IsValid() {
 			if t.kept == nil {
 				t.kept = map[netip.Addr]keptRule{}
 			}

@@ -95,7 +95,8 @@ func (t *Intent) Review() {
 		return
 	}
 	t.view, t.due, t.deferred = e.View(), time.Time{}, false
-	if t.want = t.feature.Want(t.view); t.want.Planned != nil {
+	t.want = t.feature.Want(t.view)
+	if t.want.Planned != nil {
 		defer t.want.Planned()
 	}
 	if w := t.want; w.Idle > 0 && !w.Lasting && e.Now.Sub(t.seen) >= w.Idle &&
@@ -179,7 +180,8 @@ func (t *Intent) decide(crowded []netip.Addr) Result {
 		p = t.planner(crowded, false)
 		c = p.Choose(q, t.plan, t.hold.Over(e.Now))
 	}
-	switch c = t.proposedDetour(p, q, c); {
+	c = t.proposedDetour(p, q, c)
+	switch {
 	case c.Stranded:
 		current, _ := p.Keep(q, t.plan)
 		current.Reason = path.Bound
@@ -250,7 +252,8 @@ func (t *Intent) silent() bool {
 func (t *Intent) adopt(r Result) {
 	e := t.engine
 	if t.plan.Reason != r.Reason || !slices.Equal(t.plan.Hops, r.Hops) {
-		if t.hold.Moved(e.Now, r.Gains); r.Reason == path.Dead && t.want.Internet && t.applied.Hops != nil ||
+		t.hold.Moved(e.Now, r.Gains)
+		if r.Reason == path.Dead && t.want.Internet && t.applied.Hops != nil ||
 			r.Reason == path.Bound && t.plan.Reason == path.Bound && !r.Gains && len(t.packets) == 0 {
 			e.Counters.Repairs++
 		}
@@ -259,7 +262,8 @@ func (t *Intent) adopt(r Result) {
 	if r.Proof == health.Pending && t.proof != health.Pending {
 		t.waiting = e.Now
 	}
-	switch t.proof = r.Proof; {
+	t.proof = r.Proof
+	switch {
 	case r.Proof == health.Pending && e.Now.Sub(t.waiting) < reviewEvery:
 		if !slices.Contains(e.unproven, t) && len(e.unproven) < workPerTurn {
 			e.unproven = append(e.unproven, t)
@@ -282,7 +286,8 @@ func (t *Intent) apply(r Result, rules compile.Path, steps [][]compile.Rule) {
 		switch {
 		case errors.Is(err, install.ErrSuperseded):
 		case err == nil:
-			if t.settle(r); t.deferred {
+			t.settle(r)
+			if t.deferred {
 				t.Review()
 			}
 		case known && len(t.shunned) < fullTables:

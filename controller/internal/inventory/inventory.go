@@ -91,7 +91,8 @@ func New(now time.Time, topologyLasts time.Duration, log logrus.FieldLogger) *In
 
 // SetTopology takes the result of each read of the topology that succeeds.
 func (i *Inventory) SetTopology(g info.Graph) {
-	if i.read = i.Now; !reflect.DeepEqual(g, i.topology.Graph()) {
+	i.read = i.Now
+	if !reflect.DeepEqual(g, i.topology.Graph()) {
 		i.topology, i.view = mesh.New(g), nil
 	}
 	if i.view != nil && i.view.Stale {
@@ -144,7 +145,8 @@ func (i *Inventory) Handle(addr netip.Addr, xid uint32, m openflow.Message) {
 		i.setNeighbours(r, m)
 	case openflow.Exit:
 		const maxListed = 256
-		if m.Gateways = m.Gateways[:min(len(m.Gateways), maxListed)]; !reflect.DeepEqual(m, r.Exit) {
+		m.Gateways = m.Gateways[:min(len(m.Gateways), maxListed)]
+		if !reflect.DeepEqual(m, r.Exit) {
 			r.Exit, i.view = m, nil
 		}
 	case openflow.Multipart:

@@ -24,7 +24,8 @@ func (i *Inventory) Status() api.Status {
 	}
 	for _, l := range v.Graph().Links {
 		if l.From.Less(l.To) {
-			if s.Links++; v.Dead(v.Node(l.From), v.Node(l.To)) {
+			s.Links++
+			if v.Dead(v.Node(l.From), v.Node(l.To)) {
 				s.LinksDown++
 			}
 		}
@@ -46,7 +47,8 @@ func (i *Inventory) Nodes() []api.Node {
 	}
 	for _, addr := range slices.SortedFunc(maps.Keys(i.routers), netip.Addr.Compare) {
 		n := api.Node{ID: addr, Addresses: []netip.Addr{addr}, Networks: []netip.Prefix{}, Quarantined: slices.Contains(i.banned, addr)}
-		if n = i.describe(i.routers[addr], n); v.Node(addr) == mesh.None && n.State != api.Legacy {
+		n = i.describe(i.routers[addr], n)
+		if v.Node(addr) == mesh.None && n.State != api.Legacy {
 			nodes = append(nodes, n)
 		}
 	}

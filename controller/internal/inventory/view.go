@@ -157,7 +157,8 @@ func (i *Inventory) markLinks(v *mesh.View, n mesh.Node, r *Router) {
 }
 
 func (i *Inventory) at(n mesh.Node) *Router {
-	if i.View(); n == mesh.None {
+	i.View()
+	if n == mesh.None {
 		return nil
 	}
 	return i.byNode[n]

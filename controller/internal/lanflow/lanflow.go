@@ -71,7 +71,8 @@ func (l *Flows) Tick(now time.Time) {
 		if w != nil && w.holds == holds && w.Has(router) {
 			continue
 		}
-		if l.unwatch(router); router.IsValid() && (holds || e.Extras(router)&openflow.ExtraSamples != 0) && l.hasRoom(router, holds, spare) {
+		l.unwatch(router)
+		if router.IsValid() && (holds || e.Extras(router)&openflow.ExtraSamples != 0) && l.hasRoom(router, holds, spare) {
 			w = &watch{holds: holds}
 			w.Program = e.Put(compile.Sample(router, holds), func(p install.Packet) { l.take(p, holds) })
 			w.OnLost, l.watches[router] = func(compile.Rule, bool) { delete(l.watches, router) }, w
@@ -215,7 +216,8 @@ func (f *flow) Ended() {
 // count notes on which routers the flow has rules now.
 func (f *flow) count(routers []netip.Addr) {
 	for _, at := range f.routers {
-		if f.held[at]--; f.held[at] == 0 {
+		f.held[at]--
+		if f.held[at] == 0 {
 			delete(f.held, at)
 		}
 	}

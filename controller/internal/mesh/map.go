@@ -68,7 +68,8 @@ func New(g info.Graph) *Map {
 	whole := func(n Node) bool {
 		return !slices.ContainsFunc(g.Nodes[n].Networks, func(p netip.Prefix) bool { return p.Bits() == 1 })
 	}
-	if m.exits = slices.DeleteFunc(slices.Clone(m.gateways), whole); len(m.exits) == 0 {
+	m.exits = slices.DeleteFunc(slices.Clone(m.gateways), whole)
+	if len(m.exits) == 0 {
 		m.exits = m.gateways
 	}
 	for _, l := range g.Links {

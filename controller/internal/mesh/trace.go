@@ -118,7 +118,8 @@ func (t *tracer) visit(n, previous Node) float64 {
 	if !rule.Asks && (!steers || rule.MayBeGone) {
 		cost = max(cost, t.route(n, rule.Steers))
 	}
-	if this.done, this.cost = true, cost; other.trace != t.view.traces || !other.done {
+	this.done, this.cost = true, cost
+	if other.trace != t.view.traces || !other.done {
 		t.Visits = append(t.Visits, n)
 	}
 	return cost

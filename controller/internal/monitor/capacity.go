@@ -79,7 +79,8 @@ func (m *Monitor) end(v *mesh.View, at, peer mesh.Node) end {
 	r := m.reportOf(v.Addrs(at))
 	e := end{medium: Medium{Router: v.ID(at), Interface: v.Interface(peer, at)}}
 	var known bool
-	if e.said, known = r.link(v.Addrs(peer)); known {
+	e.said, known = r.link(v.Addrs(peer))
+	if known {
 		e.radio, known = r.radio(e.said.Port)
 	}
 	if known {

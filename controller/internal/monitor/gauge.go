@@ -102,7 +102,8 @@ func (g *Gauge) Follow(router netip.Addr, cookie uint64, fresh bool) {
 	}
 	rate, continues := g.rate, g.poller != nil && g.poller.router == router && !fresh
 	g.detach()
-	if g.samples = g.samples[:0]; !continues {
+	g.samples = g.samples[:0]
+	if !continues {
 		g.counter, g.inherits = 0, !fresh
 	}
 	if fresh {
@@ -135,7 +136,8 @@ func (g *Gauge) Close() {
 		return
 	}
 	g.expected = 0
-	if g.setRate(0); g.poller != nil {
+	g.setRate(0)
+	if g.poller != nil {
 		g.locate()
 		g.due = g.monitor.now.Add(lastWords)
 		g.monitor.closed = append(g.monitor.closed, g)
@@ -145,7 +147,8 @@ func (g *Gauge) Close() {
 
 func (g *Gauge) detach() {
 	if p := g.poller; p != nil {
-		if delete(p.gauges, g.cookie); len(p.gauges) == 0 {
+		delete(p.gauges, g.cookie)
+		if len(p.gauges) == 0 {
 			delete(g.monitor.pollers, p.router)
 		}
 	}
@@ -155,7 +158,8 @@ func (g *Gauge) detach() {
 
 func (g *Gauge) setRate(rate float64) {
 	m := g.monitor
-	if g.rate = rate; rate > 0 || g.expected > 0 {
+	g.rate = rate
+	if rate > 0 || g.expected > 0 {
 		m.busy[g] = true
 	} else {
 		delete(m.busy, g)
@@ -185,7 +189,8 @@ func (g *Gauge) read(age time.Duration, bytes uint64) {
 			s.bytes += uint64(s.part * float64(bytes-g.counter))
 		}
 	}
-	if g.counter, g.inherits, g.Read = bytes, false, m.now; g.closed {
+	g.counter, g.inherits, g.Read = bytes, false, m.now
+	if g.closed {
 		return
 	}
 	g.samples = slices.DeleteFunc(g.samples, func(s sample) bool { return s.age >= age })

@@ -130,7 +130,8 @@ func (l *Load) startPass() {
 func (l *Load) sum(g *Gauge) (work int) {
 	c := cmp.Or(g.carried, &Carried{Gauge: g})
 	l.apply(c, -1)
-	if g.carried = nil; !g.counts || !l.monitor.busy[g] {
+	g.carried = nil
+	if !g.counts || !l.monitor.busy[g] {
 		return 1 + len(c.shares)/2
 	}
 	if c.Way.Steps == nil {
@@ -175,7 +176,8 @@ func (l *Load) apply(c *Carried, sign int) {
 	l.most.add(c.most, float64(sign))
 	for _, s := range c.shares {
 		s.rate += float64(sign) * s.part * c.measured
-		if s.flows += sign; s.flows == 0 {
+		s.flows += sign
+		if s.flows == 0 {
 			s.rate = 0 // only rounding is left
 		}
 	}

@@ -38,7 +38,8 @@ func (m *Monitor) poll(p *poller) {
 	if m.now.Before(p.next) {
 		return
 	}
-	if p.next = p.next.Add(m.cfg.MinInterval); p.next.Before(m.now) {
+	p.next = p.next.Add(m.cfg.MinInterval)
+	if p.next.Before(m.now) {
 		p.next = m.now.Add(m.cfg.MinInterval)
 	}
 	var due []*Gauge

@@ -51,7 +51,8 @@ type peaks struct {
 }
 
 func (p *peaks) raise(total float64, in, out []*link) {
-	if p.total = max(p.total, total); p.links == nil {
+	p.total = max(p.total, total)
+	if p.links == nil {
 		p.links = map[*tally]float64{}
 	}
 	for _, l := range slices.Concat(in, out) {

@@ -109,7 +109,8 @@ func (p Planner) search(routes *mesh.Routes, end mesh.Node) *Tree {
 		return t
 	}
 	for n := range mesh.Node(v.Len()) {
-		if t.steers[n] = p.Steers(n); n != end && !t.steers[n] {
+		t.steers[n] = p.Steers(n)
+		if n != end && !t.steers[n] {
 			t.next[n] = p.forcedHops(routes, n)
 		}
 	}
@@ -133,7 +134,8 @@ func (p Planner) search(routes *mesh.Routes, end mesh.Node) *Tree {
 				q.Add(n, cost)
 			case !t.steers[n] && !math.IsInf(cost, 1) && slices.Contains(t.next[n], at):
 				known[n]++
-				if worst[n] = max(worst[n], cost); known[n] == len(t.next[n]) {
+				worst[n] = max(worst[n], cost)
+				if known[n] == len(t.next[n]) {
 					t.cost[n] = worst[n]
 					q.Add(n, worst[n])
 				}
@@ -222,7 +224,8 @@ func (t *Tree) Leg(end mesh.Node, starts ...mesh.Node) *Leg {
 	}
 	for _, n := range starts {
 		if _, sure := t.Cost(n); sure {
-			if visit(n); l.From == mesh.None {
+			visit(n)
+			if l.From == mesh.None {
 				l.From = n
 			}
 		}

@@ -96,12 +96,14 @@ func (p *planner) chart(a Alias, nodes []mesh.Node, source netip.Addr) (*course,
 		at := p.routers[nodes[i]].at
 		if !at.IsValid() {
 			route, err := p.staticRoute(a, nodes[i], nodes[i+1])
-			if c.routes = append(c.routes, route); err != nil {
+			c.routes = append(c.routes, route)
+			if err != nil {
 				return nil, err
 			}
 			continue
 		}
-		if c.next = p.link(nodes[i], nodes[i+1]).neighbour; !c.next.IsValid() {
+		c.next = p.link(nodes[i], nodes[i+1]).neighbour
+		if !c.next.IsValid() {
 			return nil, fmt.Errorf("the link from %s to %s is down", at, p.view.ID(nodes[i+1]))
 		}
 		if i > 0 {

@@ -59,7 +59,8 @@ func (s *Service) choose() (policies []Policy, courses []*course) {
 			delete(s.earlier, p.Name)
 			s.stale = true // to let go of its alias
 		}
-		if delete(s.running, p.Name); s.works(v) {
+		delete(s.running, p.Name)
+		if s.works(v) {
 			s.running[p.Name], policies, courses = p, append(policies, p), append(courses, v.course)
 		}
 	}
@@ -102,14 +103,17 @@ func (s *Service) place(wanted map[compile.Slot]bool, r compile.Rule, p Policy) 
 	if wanted[at] {
 		return e
 	}
-	if wanted[at] = true; e == nil {
+	wanted[at] = true
+	if e == nil {
 		e = s.newEntry(r)
 		s.entries[at] = e
 	}
-	if e.policy = p; e.sent && reflect.DeepEqual(e.rule, r) {
+	e.policy = p
+	if e.sent && reflect.DeepEqual(e.rule, r) {
 		return e
 	}
-	if e.rule, e.confirmed = r, false; e.fault != nil && !e.sent && s.now.Before(e.retryAt) {
+	e.rule, e.confirmed = r, false
+	if e.fault != nil && !e.sent && s.now.Before(e.retryAt) {
 		e.program.Apply(nil, nil) // what is there may lead into a lane that is no longer kept
 		if s.retryAt.IsZero() || e.retryAt.Before(s.retryAt) {
 			s.retryAt = e.retryAt
@@ -121,7 +125,8 @@ func (s *Service) place(wanted map[compile.Slot]bool, r compile.Rule, p Policy) 
 		if errors.Is(err, install.ErrSuperseded) {
 			return
 		}
-		if e.confirmed, e.fault = err == nil, err; err != nil {
+		e.confirmed, e.fault = err == nil, err
+		if err != nil {
 			e.sent, e.retryAt, s.entered = false, s.now.Add(retryAfter), false
 		}
 	})

@@ -112,7 +112,8 @@ func (l *lane) install() {
 		if errors.Is(err, install.ErrSuperseded) {
 			return
 		}
-		if l.ruleFault = err; err != nil {
+		l.ruleFault = err
+		if err != nil {
 			l.applyAt, l.whole = l.now.Add(retryAfter), false
 		}
 		l.ready, l.keptAlive = l.whole && c.sameRules(l.course), time.Time{}

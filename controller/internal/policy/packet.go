@@ -60,7 +60,8 @@ func adjustTransport(d ipv4.Packet, from, to netip.Addr) {
 		return
 	}
 	terms := be.AppendUint16(be.AppendUint16(to.AsSlice(), ^be.Uint16(field)), ipv4.Checksum(from.AsSlice()))
-	if be.PutUint16(field, ipv4.Checksum(terms)); kind == ipproto.UDP && be.Uint16(field) == 0 {
+	be.PutUint16(field, ipv4.Checksum(terms))
+	if kind == ipproto.UDP && be.Uint16(field) == 0 {
 		be.PutUint16(field, 0xffff)
 	}
 }

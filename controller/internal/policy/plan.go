@@ -146,7 +146,8 @@ func (p *planner) admit(policy Policy) (v verdict) {
 	if err == nil {
 		err = p.reserve(policy, c)
 	}
-	if v.err = err; err != nil {
+	v.err = err
+	if err != nil {
 		return v
 	}
 	if !known {

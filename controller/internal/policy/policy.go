@@ -80,7 +80,8 @@ func (f file) check() error {
 		if err == nil && named[p.Name] {
 			err = fault(".name", "%q is taken by an earlier policy", p.Name)
 		}
-		if named[p.Name] = true; err != nil {
+		named[p.Name] = true
+		if err != nil {
 			return fault(fmt.Sprintf("policies[%d]%s", i, err.Path), "%s", err.Text)
 		}
 	}

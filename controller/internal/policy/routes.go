@@ -66,10 +66,12 @@ func (j Job) Do(change func(Route) error) (result Result) {
 			continue
 		}
 		// A command that fails may have done its work first.
-		if result.Tried = append(result.Tried, r.Router); slices.Contains(j.Undo, r.Router) {
+		result.Tried = append(result.Tried, r.Router)
+		if slices.Contains(j.Undo, r.Router) {
 			removals = slices.Insert(removals, 0, Route{Router: r.Router, Alias: r.Alias})
 		}
-		if result.Err = change(r); result.Err != nil {
+		result.Err = change(r)
+		if result.Err != nil {
 			break
 		}
 	}

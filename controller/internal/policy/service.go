@@ -97,7 +97,8 @@ func (s *Service) Set(now time.Time, policies []Policy) {
 
 // Tick does what is due.
 func (s *Service) Tick(now time.Time) {
-	if s.now = now; s.early && now.Sub(s.started) >= settle {
+	s.now = now
+	if s.early && now.Sub(s.started) >= settle {
 		s.early, s.stale = false, true
 	}
 	if s.stale || s.view != s.in.View() || !now.Before(s.reviewAt) {
@@ -207,7 +208,8 @@ func (s *Service) save() {
 	maps.DeleteFunc(s.saved, func(p netip.Prefix, a Alias) bool { return !a.same(next[p]) })
 	s.unsaved, s.saving = false, true
 	s.outside.Save(book, func(err error) {
-		if s.saving = false; err == nil {
+		s.saving = false
+		if err == nil {
 			s.saved, s.saveFault = next, nil
 			return
 		}

@@ -46,7 +46,8 @@ type announcement struct {
 func newSurvey(net *inventory.Inventory) *survey {
 	s, routes := &survey{net: net, view: net.View(), routers: standings(net), links: map[mesh.Step]link{}}, map[netip.Prefix]bool{}
 	note := func(a announcement) {
-		if routes[a.prefix] = true; !isDefault(a.prefix) {
+		routes[a.prefix] = true
+		if !isDefault(a.prefix) {
 			s.announced = append(s.announced, a)
 		}
 	}

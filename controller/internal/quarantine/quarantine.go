@@ -112,7 +112,8 @@ func (a *App) Tick(now time.Time) {
 // A network that overlaps another router's is left out, or announcing one would cut that router off.
 func identify(v *mesh.View, addr netip.Addr) (addrs []netip.Addr, prefixes []netip.Prefix) {
 	n := v.Node(addr)
-	if addrs = []netip.Addr{addr}; n != mesh.None {
+	addrs = []netip.Addr{addr}
+	if n != mesh.None {
 		addrs, prefixes = v.Addrs(n), slices.Clone(v.Graph().Nodes[n].Networks)
 	}
 	for i, other := range v.Graph().Nodes {
