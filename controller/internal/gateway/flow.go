@@ -30,7 +30,12 @@ const (
 func (f *flow) bind(gateway netip.Addr, held, chosen bool) {
 	if f.gateway.IsValid() && gateway != f.gateway && !f.fresh {
 		f.engine.Counters.Moves++
-		f.log.WithFields(logrus.Fields{"source": f.Src, "destination": f.Dst, "from": f.gateway, "to": gateway}).Debug("flow changes gateway")
+		log := f.log.WithFields(logrus.Fields{"source": f.Src, "destination": f.Dst, "from": f.gateway})
+		if gateway.IsValid() {
+			log.WithField("to", gateway).Debug("flow changes gateway")
+		} else {
+			log.Debug("flow returns to OLSR's gateway")
+		}
 	}
 	f.proven = f.proven && gateway == f.gateway
 	if chosen && !f.chosen {

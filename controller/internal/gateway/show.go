@@ -20,6 +20,7 @@ func (g *Gateways) Complete(s *api.Status) {
 			nearest[next] = true
 		}
 	}
+	failover := len(g.pairLoad) > 0 && slices.ContainsFunc(v.Gateways(), func(n mesh.Node) bool { return nearest[n] && !g.works(v.ID(n)) })
 	for _, n := range v.Gateways() {
 		id := v.ID(n)
 		shown := api.Gateway{
@@ -34,8 +35,10 @@ func (g *Gateways) Complete(s *api.Status) {
 			shown.Why = "it is in quarantine"
 		case shown.Flows > 0:
 		case g.engine.Now.Sub(u.whyAt) < time.Minute:
-			shown.Why = u.why
+			shown.Why = fmt.Sprintf("%s (%.0f s ago, when a connection could last have used it)", u.why, g.engine.Now.Sub(u.whyAt).Seconds())
 		case g.weighted() && g.weight(n) > 0:
+		case failover:
+			shown.Why = "another gateway is nearer to the clients, and works"
 		case len(g.pairLoad) > 0 || !nearest[n]:
 			shown.Why = "OLSR prefers another, which is neither dead nor known to be full; list capacities to balance them"
 		}
