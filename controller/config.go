@@ -13,6 +13,7 @@ import (
 
 	"go.yaml.in/yaml/v3"
 
+	"o2o/controller/internal/gateway"
 	"o2o/controller/internal/island"
 	"o2o/controller/internal/monitor"
 	"o2o/internal/bitrate"
@@ -255,9 +256,11 @@ func (c Config) island() island.Config {
 		links = append(links, monitor.LinkConfig{A: l.A, B: l.B, Capacity: float64(l.Capacity), Cable: l.Cable})
 	}
 	return island.Config{
-		Inside: c.InsideFlows,
-		NAT:    c.NAT, Sticky: c.Sticky, MaxDetour: c.MaxDetour, Weights: weights, DefaultWeight: c.DefaultCapacity, Rates: rates,
-		Idle: c.Idle, Remember: c.Remember, Learn: c.Learn, MaxFlows: c.MaxFlows, TopologyLasts: max(3*c.Poll, 15*time.Second),
+		Inside: c.InsideFlows, MaxDetour: c.MaxDetour, TopologyLasts: max(3*c.Poll, 15*time.Second),
+		Config: gateway.Config{
+			NAT: c.NAT, Sticky: c.Sticky, Weights: weights, DefaultWeight: c.DefaultCapacity, Rates: rates,
+			Idle: c.Idle, Remember: c.Remember, Learn: c.Learn, MaxFlows: c.MaxFlows,
+		},
 		Monitor: monitor.Config{
 			MinInterval: c.StatsMin, MaxInterval: c.StatsMax,
 			Links: links, LinkCapacity: float64(c.LinkCapacity),

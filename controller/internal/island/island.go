@@ -26,23 +26,9 @@ import (
 
 // Config is the operator's policy.
 type Config struct {
-	// NAT says that moving a connection to another gateway breaks it.
-	NAT bool
-	// Sticky gives all of a client's connections behind NAT the same gateway.
-	Sticky bool
+	gateway.Config
 	// MaxDetour is by how much ETX a path may be worse than OLSR's.
 	MaxDetour float64
-	// Weights balance the gateways, by any of their addresses. Once one is listed, the others have DefaultWeight.
-	Weights       map[netip.Addr]float64
-	DefaultWeight float64
-	// Rates are the capacities of uplinks in bit/s. They take the place of Weights, and have no default.
-	Rates map[netip.Addr]float64
-	// Idle is how long a rule lasts without traffic, and Remember how long after that a flow keeps its gateway.
-	Idle, Remember time.Duration
-	// Learn is how long after a router connects its traffic may belong to connections that began unseen.
-	Learn time.Duration
-	// MaxFlows bounds the active and the remembered flows to the Internet together.
-	MaxFlows int
 	// TopologyLasts is how long a topology counts as fresh; 0 for ever.
 	TopologyLasts time.Duration
 	Monitor       monitor.Config
@@ -76,10 +62,7 @@ func New(now time.Time, cfg Config, log logrus.FieldLogger) *Island {
 	i := &Island{Monitor: monitor.New(cfg.Monitor, routers, log), NAT: cfg.NAT}
 	installer := install.New(routers, i.Monitor, log)
 	i.Engine = intent.New(installer, health.New(installer, log), cfg.MaxDetour, log)
-	i.Gateways = gateway.New(gateway.Config{
-		NAT: cfg.NAT, Sticky: cfg.Sticky, Weights: cfg.Weights, DefaultWeight: cfg.DefaultWeight, Rates: cfg.Rates,
-		Idle: cfg.Idle, Remember: cfg.Remember, Learn: cfg.Learn, MaxFlows: cfg.MaxFlows,
-	}, i.Engine, log)
+	i.Gateways = gateway.New(cfg.Config, i.Engine, log)
 	i.Quarantine, i.balancer = quarantine.New(installer), balance.New(i.Monitor, log)
 	i.apps = []App{i.Gateways, i.Quarantine, i.balancer}
 	if cfg.Inside {

@@ -15,6 +15,7 @@ import (
 
 	"github.com/sirupsen/logrus"
 
+	"o2o/controller/internal/gateway"
 	"o2o/controller/internal/island"
 	"o2o/controller/internal/meshtest"
 	"o2o/controller/internal/monitor"
@@ -68,8 +69,8 @@ type Sim struct {
 // Config returns the controller's defaults.
 func Config() island.Config {
 	return island.Config{
-		NAT: true, Sticky: true, MaxDetour: 3, DefaultWeight: 1, Idle: 30 * time.Second, Remember: time.Hour, Learn: 3 * time.Minute, MaxFlows: 1000,
-		Inside: true, TopologyLasts: 30 * time.Second,
+		Config: gateway.Config{NAT: true, Sticky: true, DefaultWeight: 1, Idle: 30 * time.Second, Remember: time.Hour, Learn: 3 * time.Minute, MaxFlows: 1000},
+		Inside: true, MaxDetour: 3, TopologyLasts: 30 * time.Second,
 		Monitor: monitor.Config{MinInterval: time.Second, MaxInterval: 10 * time.Second},
 	}
 }

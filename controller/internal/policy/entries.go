@@ -48,9 +48,9 @@ func (e *entry) Way() monitor.Way {
 	return way
 }
 
-// choose returns the version of each policy that can carry traffic now, with its course.
+// choose returns the version of each policy that can carry traffic now, with its aliasPath.
 // A new version takes over only once its path is up.
-func (s *Service) choose() (policies []Policy, courses []*course) {
+func (s *Service) choose() (policies []Policy, aliasPaths []*aliasPath) {
 	for _, p := range s.policies {
 		v := s.current[p.Name]
 		if earlier, changing := s.earlier[p.Name]; changing && !s.works(v) && s.works(earlier) {
@@ -61,13 +61,13 @@ func (s *Service) choose() (policies []Policy, courses []*course) {
 		}
 		delete(s.running, p.Name)
 		if s.works(v) {
-			s.running[p.Name], policies, courses = p, append(policies, p), append(courses, v.course)
+			s.running[p.Name], policies, aliasPaths = p, append(policies, p), append(aliasPaths, v.aliasPath)
 		}
 	}
-	return policies, courses
+	return policies, aliasPaths
 }
 
-func (s *Service) works(v verdict) bool { return v.course != nil && s.lanes[v.alias].up() }
+func (s *Service) works(v verdict) bool { return v.aliasPath != nil && s.aliasStates[v.alias].up() }
 
 // enter brings the entries in line. A router takes messages in order, so the rules for errors are there
 // before a policy's own, and a new rule before the old one goes.
@@ -77,14 +77,14 @@ func (s *Service) enter() {
 	for _, r := range s.plan.guards(s.settings.Pool) {
 		s.place(wanted, r, Policy{})
 	}
-	for _, l := range s.lanes {
+	for _, l := range s.aliasStates {
 		l.inUse = false
 	}
-	policies, courses := s.choose()
+	policies, aliasPaths := s.choose()
 	s.carriers = map[string][]*entry{}
 	for i, depth := range depths(policies) {
-		p, c := policies[i], courses[i]
-		s.lanes[c.alias].inUse, s.lanes[c.alias].used = true, s.now
+		p, c := policies[i], aliasPaths[i]
+		s.aliasStates[c.alias].inUse, s.aliasStates[c.alias].used = true, s.now
 		for _, r := range append(compile.AliasErrors(c.ingress, p.Source), entryRules(p, depth, c)...) {
 			s.carriers[p.Name] = append(s.carriers[p.Name], s.place(wanted, r, p))
 		}
@@ -114,7 +114,7 @@ func (s *Service) place(wanted map[compile.Slot]bool, r compile.Rule, p Policy) 
 	}
 	e.rule, e.confirmed = r, false
 	if e.fault != nil && !e.sent && s.now.Before(e.retryAt) {
-		e.program.Apply(nil, nil) // what is there may lead into a lane that is no longer kept
+		e.program.Apply(nil, nil) // what is there may lead into an aliasState that is no longer kept
 		if s.retryAt.IsZero() || e.retryAt.Before(s.retryAt) {
 			s.retryAt = e.retryAt
 		}

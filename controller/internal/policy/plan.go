@@ -11,11 +11,11 @@ import (
 	"o2o/controller/internal/inventory"
 )
 
-// A verdict gives a policy a course, or says why not.
+// A verdict gives a policy an aliasPath, or says why not.
 type verdict struct {
-	alias  netip.Prefix // may be held for it even so
-	course *course
-	err    error
+	alias     netip.Prefix // may be held for it even so
+	aliasPath *aliasPath
+	err       error
 }
 
 // A refusal, unlike other reasons against a policy, does not pass when a router or a link returns.
@@ -25,13 +25,13 @@ func refuse(format string, args ...any) error { return refusal{fmt.Errorf(format
 
 // A plan is what some policies need. Making one changes nothing.
 type plan struct {
-	basis    *survey
-	cramped  bool // some policy waits for room in a table
-	verdicts []verdict
-	book     Book
-	courses  map[netip.Prefix]*course
-	claimed  map[netip.Prefix]bool // the aliases that some policy names
-	rules    map[netip.Addr]int    // by router, once all policies run
+	basis      *survey
+	cramped    bool // some policy waits for room in a table
+	verdicts   []verdict
+	book       Book
+	aliasPaths map[netip.Prefix]*aliasPath
+	claimed    map[netip.Prefix]bool // the aliases that some policy names
+	rules      map[netip.Addr]int    // by router, once all policies run
 }
 
 // A situation is all that a plan starts from.
@@ -67,7 +67,7 @@ func makePlan(s situation, policies []Policy) plan {
 	p := planner{
 		plan: plan{
 			basis: basis, book: Book{slices.Clone(s.book.Aliases), s.book.Last},
-			courses: map[netip.Prefix]*course{}, claimed: map[netip.Prefix]bool{}, rules: map[netip.Addr]int{},
+			aliasPaths: map[netip.Prefix]*aliasPath{}, claimed: map[netip.Prefix]bool{}, rules: map[netip.Addr]int{},
 		},
 		survey: basis, Settings: s.Settings, held: s.held, early: s.early, index: map[string]int{}, noRoom: map[int]bool{},
 		edges: map[edge]error{}, counted: map[claim]bool{}, endings: map[netip.Addr]int{}, static: map[netip.Addr]int{},
@@ -139,7 +139,7 @@ func (p *planner) admit(policy Policy) (v verdict) {
 	if err == nil && !known {
 		a.Prefix, err = p.allocate(a.Destination)
 	}
-	c, shared := p.courses[a.Prefix]
+	c, shared := p.aliasPaths[a.Prefix]
 	if err == nil && !shared {
 		c, err = p.chart(a, nodes, policy.Source.Addr())
 	}
@@ -164,8 +164,8 @@ func (p *planner) admit(policy Policy) (v verdict) {
 			p.static[r.Router]++
 		}
 	}
-	p.courses[a.Prefix], p.claimed[a.Prefix] = c, true
-	return verdict{alias: a.Prefix, course: c}
+	p.aliasPaths[a.Prefix], p.claimed[a.Prefix] = c, true
+	return verdict{alias: a.Prefix, aliasPath: c}
 }
 
 // allocate finds room for an alias: the paper's equation 4.
@@ -199,7 +199,7 @@ type claim struct {
 }
 
 // reserve takes the room for a policy's rules, or none: the paper's equation 2.
-func (p *planner) reserve(policy Policy, c *course) error {
+func (p *planner) reserve(policy Policy, c *aliasPath) error {
 	fresh, need := map[claim]bool{}, map[netip.Addr]int{}
 	count := func(own claim, rules []compile.Rule) {
 		for n, r := range rules {

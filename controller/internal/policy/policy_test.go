@@ -80,7 +80,7 @@ func FuzzParse(f *testing.F) {
 			t.Errorf("%q: %v", data, err)
 		}
 		for _, p := range policies {
-			if rules := entryRules(p, 0, &course{alias: p.Destination, next: p.Path[1]}); p.Line < 1 || len(rules) < 1 || len(rules) > maxMatches {
+			if rules := entryRules(p, 0, &aliasPath{alias: p.Destination, next: p.Path[1]}); p.Line < 1 || len(rules) < 1 || len(rules) > maxMatches {
 				t.Errorf("%+v has %d rules", p, len(rules))
 			}
 		}

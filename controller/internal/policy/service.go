@@ -50,12 +50,12 @@ type Service struct {
 	current  map[string]verdict // by name, on the file's version
 	earlier  map[string]verdict // and on a running version that differs from it
 
-	lanes    map[netip.Prefix]*lane
-	wasUp    map[netip.Prefix]bool
-	entries  map[compile.Slot]*entry
-	carriers map[string][]*entry // by the name of a running policy
-	entered  bool                // the entries are in line, apart from those that wait for retryAt
-	retryAt  time.Time           // zero if none does
+	aliasStates map[netip.Prefix]*aliasState
+	wasUp       map[netip.Prefix]bool
+	entries     map[compile.Slot]*entry
+	carriers    map[string][]*entry // by the name of a running policy
+	entered     bool                // the entries are in line, apart from those that wait for retryAt
+	retryAt     time.Time           // zero if none does
 
 	saved           map[netip.Prefix]Alias
 	unsaved, saving bool
@@ -68,12 +68,12 @@ func New(e *intent.Engine, s Settings, book Book, outside Outside, log logrus.Fi
 	service := &Service{
 		settings: s, in: e.Installer, outside: outside, log: log, health: e.Health, started: e.Now, now: e.Now, plan: plan{book: book}, stale: true, early: true,
 		running: map[string]Policy{}, states: map[string]state{}, saved: byPrefix(book),
-		lanes: map[netip.Prefix]*lane{}, wasUp: map[netip.Prefix]bool{}, entries: map[compile.Slot]*entry{},
+		aliasStates: map[netip.Prefix]*aliasState{}, wasUp: map[netip.Prefix]bool{}, entries: map[compile.Slot]*entry{},
 	}
 	e.Spare(compile.PriorityPolicy, drain) // no ingress can be using an alias after that
 	for _, a := range book.Aliases {
-		l := service.newLane(a)
-		l.used, service.lanes[a.Prefix] = e.Now, l
+		l := service.newAliasState(a)
+		l.used, service.aliasStates[a.Prefix] = e.Now, l
 		for _, router := range a.Routers {
 			l.touched[router] = true
 		}
@@ -106,16 +106,16 @@ func (s *Service) Tick(now time.Time) {
 	}
 	s.save()
 	for _, a := range s.plan.book.Aliases {
-		l := s.lanes[a.Prefix]
+		l := s.aliasStates[a.Prefix]
 		if l.advance() {
-			delete(s.lanes, a.Prefix)
+			delete(s.aliasStates, a.Prefix)
 			delete(s.wasUp, a.Prefix)
 		} else if l.up() != s.wasUp[a.Prefix] {
 			s.wasUp[a.Prefix], s.entered = l.up(), false
 		}
 	}
-	if book := &s.plan.book; len(s.lanes) < len(book.Aliases) {
-		book.Aliases = slices.DeleteFunc(slices.Clone(book.Aliases), func(a Alias) bool { return s.lanes[a.Prefix] == nil })
+	if book := &s.plan.book; len(s.aliasStates) < len(book.Aliases) {
+		book.Aliases = slices.DeleteFunc(slices.Clone(book.Aliases), func(a Alias) bool { return s.aliasStates[a.Prefix] == nil })
 		s.unsaved, s.stale = true, true
 	}
 	if !s.entered || !s.retryAt.IsZero() && !now.Before(s.retryAt) {
@@ -155,7 +155,7 @@ func (s *Service) situation() situation {
 // held counts the rules that policies have on each router.
 func (s *Service) held() map[netip.Addr]int {
 	held := map[netip.Addr]int{}
-	for _, l := range s.lanes {
+	for _, l := range s.aliasStates {
 		if l.applied != nil && l.whole {
 			for _, r := range slices.Concat(l.applied.steps...) {
 				held[r.At]++
@@ -185,15 +185,15 @@ func (s *Service) replan() {
 	s.stale, s.entered = false, false
 	s.unsaved = s.unsaved || !slices.EqualFunc(from.book.Aliases, s.plan.book.Aliases, Alias.same)
 	for _, a := range s.plan.book.Aliases {
-		l := s.lanes[a.Prefix]
+		l := s.aliasStates[a.Prefix]
 		if l == nil {
-			l = s.newLane(a)
-			s.lanes[a.Prefix] = l
+			l = s.newAliasState(a)
+			s.aliasStates[a.Prefix] = l
 		} else if a.Retired && !l.alias.Retired {
 			s.log.WithFields(logrus.Fields{"alias": a.Prefix, "destination": a.Destination}).Warn("giving up an alias that clashes with an announcement or is not in the pool")
 		}
 		l.alias = a
-		l.setCourse(s.plan.courses[a.Prefix])
+		l.setAliasPath(s.plan.aliasPaths[a.Prefix])
 	}
 	maps.DeleteFunc(s.running, func(name string, _ Policy) bool { _, listed := s.current[name]; return !listed })
 }
@@ -224,7 +224,7 @@ func (s *Service) save() {
 // restore returns the address that an aliased one stands for.
 func (s *Service) restore(addr netip.Addr) (netip.Addr, bool) {
 	for bits := addr.BitLen(); bits > 0; bits-- {
-		if l := s.lanes[netip.PrefixFrom(addr, bits).Masked()]; l != nil && !l.alias.Retired {
+		if l := s.aliasStates[netip.PrefixFrom(addr, bits).Masked()]; l != nil && !l.alias.Retired {
 			return translate(addr, l.alias.Destination), true
 		}
 	}

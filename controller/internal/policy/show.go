@@ -36,7 +36,7 @@ func (s *Service) stateOf(p Policy) (api.PolicyState, error) {
 	case why != nil:
 		return name, why
 	case !s.works(v):
-		return name, s.lanes[v.alias].why()
+		return name, s.aliasStates[v.alias].why()
 	}
 	for _, e := range s.carriers[p.Name] {
 		if !e.confirmed {
@@ -92,7 +92,7 @@ func (p plan) routes(loaded bool) []api.StaticRoute {
 	shown := []api.StaticRoute{}
 	for _, a := range p.book.Aliases {
 		var routes []Route
-		if c := p.courses[a.Prefix]; c != nil {
+		if c := p.aliasPaths[a.Prefix]; c != nil {
 			routes = c.routes
 		} else if loaded && !p.claimed[a.Prefix] {
 			routes = a.removals()

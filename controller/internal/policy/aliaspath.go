@@ -13,8 +13,8 @@ import (
 // maxEndings bounds the aliases that end at one router. Their probes stay well within an agent's default packet_in_rate.
 const maxEndings = 128
 
-// A course is all that it takes to carry one alias across the mesh as it is now.
-type course struct {
+// An aliasPath is all that it takes to carry one alias across the mesh as it is now.
+type aliasPath struct {
 	alias           netip.Prefix
 	ingress, egress netip.Addr
 	next            netip.Addr // the ingress's neighbour
@@ -25,13 +25,13 @@ type course struct {
 	routes          []Route          // likewise
 }
 
-// sameRules compares two courses of one alias, either of which may be nil.
-func (c *course) sameRules(o *course) bool {
+// sameRules compares two aliasPaths of one alias, either of which may be nil.
+func (c *aliasPath) sameRules(o *aliasPath) bool {
 	return c != nil && o != nil && c.egress == o.egress && slices.Equal(c.relays, o.relays)
 }
 
-// entryRules turn a policy's traffic onto a course.
-func entryRules(p Policy, depth int, c *course) []compile.Rule {
+// entryRules turn a policy's traffic onto an aliasPath.
+func entryRules(p Policy, depth int, c *aliasPath) []compile.Rule {
 	traffic := compile.Policy{Source: p.Source, Destination: p.Destination, Protocol: p.Protocol, Ports: p.Ports, SourcePorts: p.SourcePorts, Depth: depth}
 	return traffic.Ingress(c.ingress, c.alias, c.next)
 }
@@ -81,10 +81,10 @@ func (p *planner) checkEdge(e edge) error {
 }
 
 // chart works out the rules and the static routes of an alias.
-func (p *planner) chart(a Alias, nodes []mesh.Node, source netip.Addr) (*course, error) {
+func (p *planner) chart(a Alias, nodes []mesh.Node, source netip.Addr) (*aliasPath, error) {
 	const maxRadios = 8
 	last := len(nodes) - 1
-	c := &course{
+	c := &aliasPath{
 		alias: a.Prefix, ingress: p.routers[nodes[0]].at, egress: p.routers[nodes[last]].at, source: source,
 		hops: last, radios: min(len(p.view.Addrs(nodes[0])), maxRadios),
 	}

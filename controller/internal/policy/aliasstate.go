@@ -27,19 +27,19 @@ const (
 
 var errStarting = errors.New("its path is being set up")
 
-// A lane takes one alias through its life: saved, on the egress, in the core, probed, used, drained and removed.
-type lane struct {
+// An aliasState takes one alias through its life: saved, on the egress, in the core, probed, used, drained and removed.
+type aliasState struct {
 	*Service
-	alias  Alias
-	course *course // nil while no policy can use it
-	used   time.Time
-	inUse  bool // some ingress rule leads into it
-	probes health.Streak
+	alias     Alias
+	aliasPath *aliasPath // nil while no policy can use it
+	used      time.Time
+	inUse     bool // some ingress rule leads into it
+	probes    health.Streak
 
 	program   *install.Program
-	applied   *course // whose rules it has
-	whole     bool    // none of those has been refused or lost
-	ready     bool    // the routers have confirmed them
+	applied   *aliasPath // whose rules it has
+	whole     bool       // none of those has been refused or lost
+	ready     bool       // the routers have confirmed them
 	applyAt   time.Time
 	ruleFault error
 	keptAlive time.Time
@@ -52,37 +52,39 @@ type lane struct {
 	routeFault error
 }
 
-func (s *Service) newLane(a Alias) *lane {
-	l := &lane{Service: s, alias: a, program: s.in.NewProgram(nil), touched: map[netip.Addr]bool{}, unplaced: map[netip.Addr]bool{}}
+func (s *Service) newAliasState(a Alias) *aliasState {
+	l := &aliasState{Service: s, alias: a, program: s.in.NewProgram(nil), touched: map[netip.Addr]bool{}, unplaced: map[netip.Addr]bool{}}
 	l.program.OnPacket = l.deliver
 	l.program.OnLost = func(compile.Rule, bool) { l.ready, l.whole = false, false }
 	return l
 }
 
-func (l *lane) up() bool { return l.course != nil && l.ready && l.probes.Up }
+func (l *aliasState) up() bool { return l.aliasPath != nil && l.ready && l.probes.Up }
 
-// why says what keeps a lane with a course from being up.
-func (l *lane) why() error {
+// why says what keeps an aliasState with an aliasPath from being up.
+func (l *aliasState) why() error {
 	switch {
 	case !l.isSaved() && l.saveFault != nil:
 		return fmt.Errorf("its alias is not used until it is saved: %w", l.saveFault)
-	case errors.Is(l.probes.Fault, health.ErrNoProbe) && !l.settings.Pushes && len(l.course.routes) > 0:
+	case errors.Is(l.probes.Fault, health.ErrNoProbe) && !l.settings.Pushes && len(l.aliasPath.routes) > 0:
 		return cmp.Or(l.ruleFault, fmt.Errorf(`%w; it needs the static routes that "o2o-controller policy routes" prints`, health.ErrNoProbe))
 	}
 	return cmp.Or(l.ruleFault, l.routeFault, l.probes.Fault, errStarting)
 }
 
-func (l *lane) isSaved() bool { return l.saved[l.alias.Prefix].same(l.alias) }
+func (l *aliasState) isSaved() bool { return l.saved[l.alias.Prefix].same(l.alias) }
 
-func (l *lane) setCourse(c *course) { l.course, l.ready = c, l.ready && c.sameRules(l.applied) }
+func (l *aliasState) setAliasPath(c *aliasPath) {
+	l.aliasPath, l.ready = c, l.ready && c.sameRules(l.applied)
+}
 
-// advance takes the lane's next step, and reports whether it has come to its end.
-func (l *lane) advance() (ended bool) {
+// advance takes the aliasState's next step, and reports whether it has come to its end.
+func (l *aliasState) advance() (ended bool) {
 	if l.inUse {
 		l.used = l.now
 	}
 	switch {
-	case l.course == nil:
+	case l.aliasPath == nil:
 		l.probes.Reset()
 		return l.now.Sub(l.used) >= drain && l.dismantle()
 	case !l.isSaved() || l.pushing:
@@ -99,14 +101,14 @@ func (l *lane) advance() (ended bool) {
 	return false
 }
 
-func (l *lane) install() {
+func (l *aliasState) install() {
 	if l.program.Busy() || l.now.Before(l.applyAt) {
 		return
 	}
 	if l.applied == nil {
 		l.forgetPushes()
 	}
-	c := l.course
+	c := l.aliasPath
 	l.applied, l.whole = c, true
 	l.program.Apply(c.steps, func(err error) {
 		if errors.Is(err, install.ErrSuperseded) {
@@ -116,13 +118,13 @@ func (l *lane) install() {
 		if err != nil {
 			l.applyAt, l.whole = l.now.Add(retryAfter), false
 		}
-		l.ready, l.keptAlive = l.whole && c.sameRules(l.course), time.Time{}
+		l.ready, l.keptAlive = l.whole && c.sameRules(l.aliasPath), time.Time{}
 	})
 }
 
 // keepAlive keeps the egress's rule from idling out. Probes do that for the core's, but end before this one.
-func (l *lane) keepAlive() {
-	if c := l.course; l.now.Sub(l.keptAlive) >= l.settings.aliasIdle()/4 {
+func (l *aliasState) keepAlive() {
+	if c := l.aliasPath; l.now.Sub(l.keptAlive) >= l.settings.aliasIdle()/4 {
 		l.keptAlive = l.now
 		l.in.Send(c.egress, 0, of.PacketOut{InPort: of.PortController, Actions: []of.Action{of.Output(of.PortTable)}, Data: keepAlive(c.source, c.alias)})
 	}
@@ -130,8 +132,8 @@ func (l *lane) keepAlive() {
 
 // pushRoutes puts the static routes in place, and does so again while probes fail: a router may have
 // rebooted. It reports whether probes must wait.
-func (l *lane) pushRoutes() (wait bool) {
-	routes := l.course.routes
+func (l *aliasState) pushRoutes() (wait bool) {
+	routes := l.aliasPath.routes
 	if !l.settings.Pushes || len(routes) == 0 {
 		l.routeFault = nil
 		return false
@@ -156,9 +158,9 @@ func (l *lane) pushRoutes() (wait bool) {
 }
 
 // forgetPushes keeps failed additions from delaying a removal, and the other way round.
-func (l *lane) forgetPushes() { l.pushAt, l.pushEvery, l.routeFault = time.Time{}, 0, nil }
+func (l *aliasState) forgetPushes() { l.pushAt, l.pushEvery, l.routeFault = time.Time{}, 0, nil }
 
-func (l *lane) run(job Job) {
+func (l *aliasState) run(job Job) {
 	l.pushing = true
 	l.outside.Push(job, func(r Result) {
 		for _, router := range r.Tried {
@@ -167,7 +169,7 @@ func (l *lane) run(job Job) {
 		for _, router := range r.Removed {
 			delete(l.touched, router)
 		}
-		if r.Err != nil && l.routeFault == nil && l.course == nil { // else its policies tell
+		if r.Err != nil && l.routeFault == nil && l.aliasPath == nil { // else its policies tell
 			l.log.WithError(r.Err).WithField("alias", l.alias.Prefix).Warn("cannot remove static routes; trying again")
 		}
 		l.pushEvery = min(max(2*l.pushEvery, minPush), maxPush)
@@ -176,8 +178,8 @@ func (l *lane) run(job Job) {
 }
 
 // sendProbe has each radio of the ingress take its turn: an agent steers nothing from a radio with a larger MTU.
-func (l *lane) sendProbe() {
-	c := l.course
+func (l *aliasState) sendProbe() {
+	c := l.aliasPath
 	serial, due := l.probes.Next(l.now, l.settings.Probe)
 	if !due {
 		return
@@ -195,13 +197,13 @@ func (l *lane) sendProbe() {
 }
 
 // deliver passes on a host's own packet that looks like a probe.
-func (l *lane) deliver(p install.Packet) {
+func (l *aliasState) deliver(p install.Packet) {
 	restore := compile.AliasEgress(p.At, l.alias.Prefix, l.alias.Destination, 0)[0]
 	l.in.Send(p.At, 0, of.PacketOut{InPort: p.InPort(), Actions: restore.Actions, Data: p.Data})
 }
 
-// dismantle removes the rules of an unused lane and, if no policy names it, its routes. It reports whether nothing is left.
-func (l *lane) dismantle() bool {
+// dismantle removes the rules of an unused aliasState and, if no policy names it, its routes. It reports whether nothing is left.
+func (l *aliasState) dismantle() bool {
 	if l.applied != nil {
 		l.applied = nil
 		l.forgetPushes()
