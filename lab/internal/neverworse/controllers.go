@@ -8,6 +8,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 
 	"o2o/controller/api"
 	"o2o/lab"
@@ -80,8 +81,12 @@ func (w *twin) checkView(c lab.Controller, home *lab.Node) error {
 			networks--
 		}
 	}
+	gateways := len(w.gateways)
+	if home.Uplink != nil && strings.HasPrefix(home.Routing.String(), string(lab.Olsrd)) {
+		gateways = 1 // olsrd drops others' announcements of a network that it announces itself
+	}
 	s, err := lab.Get[api.Status](c, "status")
-	if err == nil && (s.Connected < followers || networks > 0 || len(s.Gateways) < len(w.gateways) ||
+	if err == nil && (s.Connected < followers || networks > 0 || len(s.Gateways) < gateways ||
 		s.Links < len(w.topology.Links)+len(w.topology.Tunnels)) {
 		err = fmt.Errorf("its status is %+v", s)
 	}
