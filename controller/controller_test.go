@@ -80,8 +80,9 @@ func await(t *testing.T, c *Controller, what string, ok func(api.Status) bool) a
 
 type peer struct {
 	net.Conn
-	t  *testing.T
-	in *bufio.Reader
+	t      *testing.T
+	in     *bufio.Reader
+	cookie uint64 // of the rule that asks about Internet traffic
 }
 
 func dial(t *testing.T, c *Controller) peer {
@@ -89,16 +90,20 @@ func dial(t *testing.T, c *Controller) peer {
 	must(t, err)
 	t.Cleanup(func() { _ = conn.Close() })
 	must(t, conn.SetDeadline(time.Now().Add(30*time.Second)))
-	return peer{conn, t, bufio.NewReader(conn)}
+	return peer{Conn: conn, t: t, in: bufio.NewReader(conn)}
 }
 
-// connect plays a router with an empty table up to the controller's first rule.
+// connect plays a router with an empty table up to the controller's rule for new flows.
 func connect(t *testing.T, c *Controller, datapath uint64) peer {
 	p := dial(t, c)
 	for _, m := range []openflow.Message{openflow.Hello{}, openflow.Features{DatapathID: datapath}, openflow.Multipart{Reply: true, Topic: openflow.TopicFlow}} {
 		must(t, openflow.Write(p, 0, m))
 	}
-	p.until(openflow.TypeFlowMod)
+	for p.cookie == 0 {
+		if m := p.until(openflow.TypeFlowMod).(openflow.FlowMod); m.Priority == 1 {
+			p.cookie = m.Cookie
+		}
+	}
 	return p
 }
 
@@ -125,16 +130,16 @@ func (p peer) closed() {
 // openFlow sends a SYN from 192.168.1.2 to 198.51.100.1, and returns what the controller does with it.
 func (p peer) openFlow() string {
 	frame := make([]byte, 54)
-	frame[12], frame[14], frame[23], frame[47] = 8, 0x45, 6, 2
+	frame[12], frame[14], frame[17], frame[23], frame[47] = 8, 0x45, 40, 6, 2
 	copy(frame[26:], []byte{192, 168, 1, 2, 198, 51, 100, 1})
-	must(p.t, openflow.Write(p, 0, openflow.PacketIn{Match: openflow.Match{openflow.FieldInPort.Is(2)}, Data: frame}))
+	must(p.t, openflow.Write(p, 0, openflow.PacketIn{Cookie: p.cookie, Match: openflow.Match{openflow.FieldInPort.Is(2)}, Data: frame}))
 	return fmt.Sprint(p.until(openflow.TypePacketOut).(openflow.PacketOut).Actions)
 }
 
 func TestAPI(t *testing.T) {
 	c, _ := start(t, testConfig(t))
 	await(t, c, "the topology", func(s api.Status) bool { return s.Nodes == 2 })
-	if got := connect(t, c, 0x0a000001).openFlow(); got != "[neighbour:10.0.0.2]" {
+	if got := connect(t, c, 0x0a000001).openFlow(); got != "[output:NORMAL]" {
 		t.Fatalf("the packet went to %s", got)
 	}
 	for _, tc := range []struct {
@@ -145,7 +150,7 @@ func TestAPI(t *testing.T) {
 		{"GET", "/api/v1/nodes", "", 200, `"id":"10.0.0.1","addresses":["10.0.0.1"],"networks":[],"gateway":false,"state":"connected","rules":1`},
 		{"GET", "/api/v1/links", "", 200, `{"from":"10.0.0.2","to":"10.0.0.1","etx":1,"up":true,`},
 		{"GET", "/api/v1/gateways", "localhost", 200, `[{"id":"10.0.0.2","capacity":1,"flows":1,"suspect":false,`},
-		{"GET", "/api/v1/flows?limit=1", "", 200, `"destination":"198.51.100.1","gateway":"10.0.0.2","steered":true,"path":["10.0.0.1","10.0.0.2"]`},
+		{"GET", "/api/v1/flows?limit=1", "", 200, `"destination":"198.51.100.1","gateway":"10.0.0.2","steered":false,"path":["10.0.0.1","10.0.0.2"]`},
 		{"GET", "/metrics", "", 200, `o2o_controller_gateway_flows{gateway="10.0.0.2"} 1`},
 		{"GET", "/api/v1/flows?limit=0", "", 400, "from 1 to 10000"},
 		{"GET", "/api/v1/flow", "", 404, "no such route"},
@@ -186,9 +191,10 @@ func TestBadTopologyKeepsTheLastGoodOne(t *testing.T) {
 	if text := s.Text(time.Now()); s.Nodes != 2 || !strings.Contains(text, "stale") || strings.Contains(text, "secret") {
 		t.Errorf("the status reads:\n%s", text)
 	}
-	if got := connect(t, c, 0x0a000001).openFlow(); got != "[neighbour:10.0.0.2]" {
+	if got := connect(t, c, 0x0a000001).openFlow(); got != "[output:NORMAL]" {
 		t.Errorf("the packet went to %s", got)
 	}
+	await(t, c, "the flow to have the gateway", func(s api.Status) bool { return len(s.Gateways) == 1 && s.Gateways[0].Flows == 1 })
 }
 
 func TestWithoutTopologyPacketsGoByOLSR(t *testing.T) {

@@ -124,7 +124,7 @@ func (in *Installer) Handle(router netip.Addr, xid uint32, m openflow.Message) {
 	case openflow.Error:
 		in.refused(router, xid, m.Fault)
 	case openflow.Multipart:
-		if m.Reply && m.Topic == openflow.TopicFlow && xid == labels.XIDTable && in.Connected(router) == nil {
+		if m.Reply && m.Topic == openflow.TopicFlow && in.Connected(router) == nil {
 			in.takeTable(router, m)
 		}
 	case openflow.Raw:

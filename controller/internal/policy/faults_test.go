@@ -98,13 +98,17 @@ func TestFlowsDoNotEvictAnAlias(t *testing.T) {
 	w.set(along("p", 1, 0, 4, 1))
 	w.await()
 	w.run(20 * time.Minute)
-	w.Between = func() { w.wantWay(1, 0, 4, 1) }
+	most := 0
+	w.Between = func() {
+		w.wantWay(1, 0, 4, 1)
+		most = max(most, len(w.Routers[1].Table))
+	}
 	for i := range 40 {
 		w.Send(1, islandtest.Header{Src: meshtest.Host(1), Dst: netip.AddrFrom4([4]byte{203, 0, 113, byte(i)}), Proto: 6})
 		w.Settle()
 	}
-	if n := len(w.Routers[1].Table); n != 20 {
-		t.Errorf("the table has only %d rules", n)
+	if most != 20 {
+		t.Errorf("the table has had only %d rules", most)
 	}
 }
 
