@@ -284,3 +284,23 @@ func TestAnAnswerOutlastsARepair(t *testing.T) {
 	r.Wait(time.Minute)
 	r.intact("after a pause", f)
 }
+
+// The far gateway has tracked the flow's replies, and so loses it.
+func TestAMovedFlowLeavesAGatewayThatAnswersOnlyOthers(t *testing.T) {
+	m := twoGateways([]int{0, 1, near, far}, []int{0, 5, 3, far}, []int{1, 3})
+	cfg := spread(m)
+	cfg.Idle, cfg.Learn = 2*time.Second, 0
+	r := plain(t, 0, cfg, m).start(near, far)
+	f := r.Start(0, udp(host(0, 0), server(0), 5000), 1e3)
+	r.Routers[far].Uplink.Blocks = func(h islandtest.Header) bool { return h.DstPort == 5000 }
+	r.Wait(time.Second)
+	r.SetLink(1, near, false)
+	r.Wait(2 * time.Second)
+	if f.Latest.End() != far {
+		t.Fatalf("with no way to the near gateway, the flow crosses %v", brief(f.Latest))
+	}
+	r.SetLink(1, near, true)
+	if !r.Await(10*time.Second, func() bool { return r.Now.Sub(f.Heard) < time.Second }) {
+		t.Errorf("once there is one, it crosses %v", brief(f.Latest))
+	}
+}
