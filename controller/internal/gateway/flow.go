@@ -86,6 +86,9 @@ func (f *flow) locate() (end netip.Addr) {
 	if n := v.Node(f.gateway); f.held && exit != f.gateway && n != mesh.None && (!f.accepted(v, n, f.Src, start) || !f.cfg.NAT && v.Suspect(n)) {
 		f.bind(netip.Addr{}, false, false)
 	}
+	if f.held && !f.chosen && f.unanswered && !f.proven && known && exit != f.gateway { // it has nothing there to be held for
+		f.bind(netip.Addr{}, false, false)
+	}
 	_, onPath := f.intent.Plan().Next(f.starts[0])
 	switch steers := public(f.Dst) && (onPath && f.intent.Plan().Reason != path.NoReason || start == mesh.None || f.plausible(v, start)); {
 	case !steers:

@@ -125,14 +125,15 @@ type flow struct {
 	bound        time.Time
 	exit         netip.Addr // whose load it is: its gateway, or the one that OLSR should pick
 
-	starts   []netip.Addr // the routers that steer it, the one nearest the source first
-	port     uint32
-	fresh    bool // none of its packets has gone on yet
-	stranded bool
-	asking   time.Time // since when it has sent packets and had no reply
-	missing  time.Time // since when its gateway has not been on the map
-	stays    time.Time // until when it is not given another chance to choose
-	trial    *trial
+	starts     []netip.Addr // the routers that steer it, the one nearest the source first
+	port       uint32
+	unanswered bool // it has been on trial, and that has seen no answer
+	fresh      bool // none of its packets has gone on yet
+	stranded   bool
+	asking     time.Time // since when it has sent packets and had no reply
+	missing    time.Time // since when its gateway has not been on the map
+	stays      time.Time // until when it is not given another chance to choose
+	trial      *trial
 }
 
 // usual returns where OLSR takes packets from a router, and whether that is more than the model's word.

@@ -96,7 +96,7 @@ func (f *flow) watch(p packet, b binding) {
 	if f.TCP() && p.opens && (!f.client.heard || !t.atHome()) {
 		rules = append(rules, f.Sequel(p.At))
 	}
-	f.trial, f.trials = t, append(f.trials, t)
+	f.trial, f.trials, f.unanswered = t, append(f.trials, t), !f.proven
 	t.rules.OnPacket, t.rules.Hurried = t.take, true
 	t.rules.OnLost = func(compile.Rule, bool) { f.endTrial() }
 	t.try()
@@ -185,7 +185,7 @@ func (g *Gateways) Refusal(p install.Packet) bool {
 // answered ends the trial. The gateways that were tried before are to blame only if the server has accepted the connection.
 func (t *trial) answered(accepted bool) {
 	h, news := t.engine.Health, false
-	t.proven = true
+	t.proven, t.unanswered = true, false
 	if t.exit.IsValid() {
 		news = h.Uplink(t.exit).State() != api.UplinkUp
 		h.Uplink(t.exit).Answered(t.engine.Now)
