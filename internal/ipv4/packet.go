@@ -9,13 +9,25 @@ import (
 
 // Lengths of headers, and offsets in that of IPv4.
 const (
-	EthernetLen, HeaderLen, ICMPLen = 14, 20, 8
+	EthernetLen = 14
+	HeaderLen   = 20
+	ICMPLen     = 8
 
-	AtLength, AtFragment, AtTTL, AtProtocol, AtChecksum, AtSource, AtDestination = 2, 6, 8, 9, 10, 12, 16
+	AtLength      = 2
+	AtFragment    = 6
+	AtTTL         = 8
+	AtProtocol    = 9
+	AtChecksum    = 10
+	AtSource      = 12
+	AtDestination = 16
 )
 
 // Types of ICMP message.
-const ICMPUnreachable, ICMPEcho, ICMPExpired = 3, 8, 11
+const (
+	ICMPUnreachable = 3
+	ICMPEcho        = 8
+	ICMPExpired     = 11
+)
 
 // A Packet is an IPv4 packet, or the beginning of one, with a whole header.
 type Packet []byte
