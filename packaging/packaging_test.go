@@ -23,6 +23,9 @@ const (
 	version = "1.2.3"
 	// maxMIPSPackage is the project's budget for the routers with the least flash.
 	maxMIPSPackage = 3_500_000
+	// maxStaticData is what each process may commit before it has done anything. With
+	// vm.overcommit_memory=2 the kernel charges for writable segments whether or not they are used.
+	maxStaticData = 2 << 20
 )
 
 // run runs a shell script from the project's root, with args as $1 and on.
@@ -84,13 +87,26 @@ func TestBinariesRunOnTheirProcessors(t *testing.T) {
 				t.Errorf("the package has %d bytes, over the limit of %d", size, maxMIPSPackage)
 			}
 			root, _ := unpackIPK(t, ipk)
-			out := run(t, `cd "$1"; $2 usr/sbin/o2o --version; $2 usr/sbin/o2o check --config etc/config/o2o
+			out := run(t, `cd "$1"; $2 usr/sbin/o2o --version; $2 usr/sbin/o2o flow add --help; $2 usr/sbin/o2o check --config etc/config/o2o
 				echo 'option devise x' >>etc/config/o2o; ! $2 usr/sbin/o2o check --config etc/config/o2o`, root, qemu)
-			contains(t, "the output", out, version, "is valid. The service is disabled", `did you mean "device"?`)
+			contains(t, "the output", out, version, "--source-port PORT", "is valid. The service is disabled", `did you mean "device"?`)
 
-			binary, err := elf.NewFile(bytes.NewReader(read(t, root+"/usr/sbin/o2o")))
+			program := read(t, root+"/usr/sbin/o2o")
+			binary, err := elf.NewFile(bytes.NewReader(program))
 			if err != nil || slices.ContainsFunc(binary.Progs, func(p *elf.Prog) bool { return p.Type == elf.PT_INTERP }) {
-				t.Errorf("not a static binary (%v)", err)
+				t.Fatalf("not a static binary (%v)", err)
+			}
+			var writable uint64
+			for _, p := range binary.Progs {
+				if p.Type == elf.PT_LOAD && p.Flags&elf.PF_W != 0 {
+					writable += p.Memsz
+				}
+			}
+			if writable == 0 || writable > maxStaticData {
+				t.Errorf("the binary has %d bytes of static data; the limit is %d", writable, maxStaticData)
+			}
+			if bytes.Contains(program, []byte("text/template.(*state)")) {
+				t.Error("text/template is linked, so the linker has kept every unused method")
 			}
 		})
 	}

@@ -22,6 +22,7 @@ var version = "unreleased"
 
 func main() {
 	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGTERM, syscall.SIGINT)
+	cli.HelpPrinter = printHelp
 	o2o := app()
 	err := o2o.RunContext(ctx, usage.FlagsFirst(o2o, os.Args))
 	stop()

@@ -41,7 +41,8 @@ endef
 define Build/Compile
 	cd $(PKG_BUILD_DIR) && export $(GO_PKG_VARS) CGO_ENABLED=0 GOFLAGS=-modcacherw && \
 		packaging/patch-modules && \
-		go build -modfile=build/cross/go.mod -trimpath -buildvcs=false -tags urfave_cli_no_docs \
+		GOROOT=$(PKG_BUILD_DIR)/build/cross/goroot go build -modfile=build/cross/go.mod -overlay=build/cross/overlay.json \
+			-trimpath -buildvcs=false -tags urfave_cli_no_docs \
 			-ldflags '-s -w -X main.version=$(PKG_VERSION)' -o build/o2o ./cmd/o2o
 endef
 
