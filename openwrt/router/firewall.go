@@ -71,6 +71,9 @@ func (c Config) TransitFilters(zones uci.File) []string {
 		return nil
 	}
 	var filters []string
+	if slices.ContainsFunc(c.Firewall.OfType("defaults"), func(s uci.Section) bool { return s.Bool("drop_invalid", false) }) {
+		filters = append(filters, "it drops invalid packets (drop_invalid)")
+	}
 	for _, from := range zones {
 		for _, to := range zones {
 			filters = append(filters, c.filtersBetween(from, to)...)
@@ -104,6 +107,14 @@ func (c Config) filtersBetween(from, to uci.Section) []string {
 	}
 	if to.Bool("masq", false) && to.Get("masq_src") == "" {
 		filters = append(filters, describeZone(to)+" masquerades every source")
+	}
+	for _, nat := range c.firewall("nat") {
+		if refersTo(cmp.Or(nat.Get("src"), "*"), to) && nat.Get("src_ip") == "" && !strings.EqualFold(nat.Get("target"), "ACCEPT") {
+			filters = append(filters, describeRule(nat)+" applies to every source")
+		}
+	}
+	if to.Bool("mtu_fix", false) {
+		filters = append(filters, describeZone(to)+" clamps TCP's segment size (mtu_fix)")
 	}
 	return filters
 }

@@ -79,6 +79,13 @@ func TestTransitFilters(t *testing.T) {
 		open + "config redirect\noption name web\noption src mesh":                  `redirect "web"`,
 		open + "option masq 1":                               "masquerades",
 		open + "option masq 1\nlist masq_src 192.168.1.0/24": "",
+
+		open + "option mtu_fix 1":                                                  "mtu_fix",
+		open + "config defaults\noption drop_invalid 1":                            "drop_invalid",
+		open + "config rule\noption src mesh\noption dest '*'\noption target MARK": "the target MARK",
+		open + "config nat\noption src mesh\noption target MASQUERADE":             `nat "@nat[0]"`,
+		open + "config nat\noption src mesh\noption src_ip 192.168.1.0/24":         "",
+		open + "config nat\noption src wan":                                        "",
 	} {
 		c := withFirewall(t, text)
 		zones := uci.File{c.Zone("mesh0", []string{"a"}), c.Zone("mesh1", []string{"b"})}

@@ -2,7 +2,6 @@
 package setup
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -181,10 +180,7 @@ func (p *plan) warn(cfg router.Config, candidates []candidate, wishes Wishes) {
 			}
 		}
 	}
-	if filters := cfg.TransitFilters(zones); len(filters) > 0 && !strings.EqualFold(cmp.Or(wishes.Transit, agent.Get("transit")), "kernel") {
-		warnf("The firewall filters mesh-to-mesh traffic: %s. Open vSwitch would bypass that. Add --transit kernel to keep it in force.",
-			strings.Join(filters, "; "))
-	}
+	p.chooseTransit(cfg.TransitFilters(zones), agent, wishes.Transit)
 	if len(wishes.Controllers) == 0 && agent.Get("controller")+agent.Get("discover") == "" {
 		warnf("No controller is set, so the node will forward by OLSR alone. Name one with --controller.")
 	}

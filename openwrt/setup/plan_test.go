@@ -142,7 +142,7 @@ uci commit network
 	{
 		name:  "firewall that filters transit",
 		files: files{"network": onCable, "firewall": openZone + "\tlist network 'mesh'\n\toption forward 'REJECT'\n"},
-		want:  []string{`zone "mesh" is REJECT`, "--transit kernel"},
+		want:  []string{`zone "mesh" is REJECT`, "transit='kernel'", "--transit switch"},
 	},
 	{
 		name: "every wish, and no config for the agent",
