@@ -38,6 +38,7 @@ type Candidate struct {
 	Problem   string        // why the last call or session ended
 	HeldUntil time.Time     // not called before this, because it flapped
 	RoundTrip time.Duration // at the last look; 0 if it was not measured
+	Unfit     string        // why it was found so, unless it has served since
 }
 
 type record struct {
@@ -51,6 +52,7 @@ type record struct {
 	// Until shunnedUntil, one that said hello and no more, or did not take over when it was
 	// given way to, is called last, and no working master is given up for it.
 	shunnedUntil time.Time
+	verdicts     int // times in a row that it was found unfit
 }
 
 // look is one round of scouting for a better controller.

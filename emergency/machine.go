@@ -173,7 +173,7 @@ func (m *Machine) Established(now time.Time) {
 		m.master.losses = 0
 	}
 	m.master.Problem, m.master.served, m.master.failures, m.master.shunnedUntil = "", true, 0, time.Time{}
-	m.look = look{at: now.Add(m.settings.Rescan)}
+	m.master.Unfit, m.look = "", look{at: now.Add(m.settings.Rescan)}
 	m.enter(SDN, "answers", now)
 }
 
