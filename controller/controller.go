@@ -43,13 +43,14 @@ type Controller struct {
 	tasks  []func(ctx context.Context) error
 
 	// events has no buffer, so that routers take turns and one that floods waits for its own.
-	events  chan event
+	events  chan []event
 	calls   chan func()
 	refresh chan struct{} // asks for the topology sooner
 
 	// These belong to the loop.
 	island   *island.Island
 	sessions map[netip.Addr]*session
+	outbox   outbox
 	topology api.Topology
 }
 
@@ -71,7 +72,7 @@ func Listen(ctx context.Context, cfg Config, version string, log logrus.FieldLog
 	log = events.logger()
 	c := &Controller{
 		cfg: cfg, log: log, journal: events, version: version, started: time.Now(),
-		events: make(chan event), calls: make(chan func()), refresh: make(chan struct{}, 1),
+		events: make(chan []event), calls: make(chan func()), refresh: make(chan struct{}, 1),
 		island: island.New(time.Now(), cfg.island(), log), sessions: map[netip.Addr]*session{},
 		topology: api.Topology{Source: redact(cfg.Topology)},
 		seats:    make(chan struct{}, maxSessions), complaints: rate.Sometimes{First: 10, Interval: 10 * time.Second},
@@ -145,13 +146,22 @@ func (c *Controller) loop(ctx context.Context) error {
 	rested := time.NewTimer(0)
 	defer rested.Stop()
 	for {
+		if time.Since(c.outbox.flushed) < flushEvery {
+			select {
+			case turn := <-c.events:
+				c.take(turn)
+				continue
+			default:
+			}
+		}
+		c.outbox.flush()
 		var work <-chan time.Time
 		if c.island.Busy() {
 			work = rested.C
 		}
 		select {
-		case e := <-c.events:
-			c.handle(e)
+		case turn := <-c.events:
+			c.take(turn)
 		case call := <-c.calls:
 			c.island.Engine.Now = time.Now()
 			call()
@@ -177,6 +187,12 @@ func (c *Controller) tick(now time.Time) {
 			s.active = now
 			s.Send(0, openflow.EchoRequest{})
 		}
+	}
+}
+
+func (c *Controller) take(turn []event) {
+	for _, e := range turn {
+		c.handle(e)
 	}
 }
 

@@ -4,6 +4,7 @@ import (
 	"bufio"
 	"context"
 	"crypto/tls"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"io"
@@ -11,6 +12,7 @@ import (
 	"net/netip"
 	"os"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -42,6 +44,11 @@ type session struct {
 	// These belong to the loop.
 	active   time.Time // when it last spoke or was probed
 	reported time.Time
+
+	outbox  *outbox
+	waiting bool // it is in the outbox
+
+	unread atomic.Bool
 
 	mu      sync.Mutex
 	backlog []byte
@@ -78,7 +85,7 @@ func (c *Controller) serve(running context.Context, conn net.Conn) {
 	defer cancel(nil)
 	context.AfterFunc(ctx, func() { _ = conn.Close() })
 	_ = ipv4.NewConn(conn).SetTOS(networkControl) // only a preference
-	s := &session{conn: conn, close: cancel, wake: make(chan struct{}, 1)}
+	s := &session{conn: conn, close: cancel, outbox: &c.outbox, wake: make(chan struct{}, 1)}
 	if c.tls != nil {
 		s.conn = tls.Server(conn, c.tls)
 	}
@@ -99,16 +106,41 @@ func (c *Controller) serve(running context.Context, conn net.Conn) {
 		return
 	}
 	go s.write(ctx)
-	for e := (event{session: s}); ; e = s.next(ctx, in) {
+	for turn := []event{{session: s}}; ; turn = s.nextTurn(ctx, in) {
 		select {
-		case c.events <- e:
+		case c.events <- turn:
 		case <-running.Done():
 			return
 		}
-		if e.ended != nil {
+		if turn[len(turn)-1].ended != nil {
 			return
 		}
 	}
+}
+
+// nextTurn returns one event, and the barrier replies before it if all have come already. A router that many paths cross
+// has many of those. With a turn for each, they would wait for each other until the router counted as slow.
+func (s *session) nextTurn(ctx context.Context, in *bufio.Reader) (turn []event) {
+	const most = 64
+	s.unread.Store(holdsFrame(in))
+	defer s.unread.Store(true)
+	for {
+		e := s.next(ctx, in)
+		turn = append(turn, e)
+		raw, _ := e.message.(openflow.Raw)
+		if raw.Type != openflow.TypeBarrierReply || e.ended != nil || len(turn) == most || !holdsFrame(in) {
+			return turn
+		}
+	}
+}
+
+// Unread reports whether a message is waiting for its turn.
+func (s *session) Unread() bool { return s.unread.Load() }
+
+func holdsFrame(in *bufio.Reader) bool {
+	const atLength = 2
+	b, _ := in.Peek(in.Buffered())
+	return len(b) >= atLength+2 && len(b) >= int(binary.BigEndian.Uint16(b[atLength:]))
 }
 
 func read(in *bufio.Reader) (uint32, openflow.Message, error) {
@@ -179,10 +211,30 @@ func (s *session) Send(xid uint32, m openflow.Message) {
 	if s.backlog, err = openflow.Append(s.backlog, xid, m); err != nil {
 		return // only the packet-out of a frame near 64 KiB is too long, and no radio carries that
 	}
-	select {
-	case s.wake <- struct{}{}:
-	default:
+	if !s.waiting {
+		s.waiting, s.outbox.sessions = true, append(s.outbox.sessions, s)
 	}
+}
+
+// An outbox holds messages back while the loop has more to do, so that those for one router share a segment.
+type outbox struct {
+	sessions []*session
+	flushed  time.Time
+}
+
+// flushEvery bounds that wait.
+const flushEvery = 5 * time.Millisecond
+
+func (o *outbox) flush() {
+	for _, s := range o.sessions {
+		s.waiting = false
+		select {
+		case s.wake <- struct{}{}:
+		default:
+		}
+	}
+	clear(o.sessions)
+	o.sessions, o.flushed = o.sessions[:0], time.Now()
 }
 
 func (s *session) write(ctx context.Context) {

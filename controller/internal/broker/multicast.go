@@ -140,7 +140,7 @@ func (t *tree) plan(others *traffic) (treePlan, error) {
 		if err := t.translate(&plan, trunk, e); err != nil {
 			return treePlan{}, err
 		}
-		crowded, err := t.program.Fits(slices.Concat(plan.rules...))
+		crowded, err := t.program.Fits(plan.rules...)
 		if err == nil {
 			return plan, nil
 		}

@@ -45,17 +45,16 @@ const (
 
 // A Rule is one entry of one router's table.
 type Rule struct {
-	At       netip.Addr // the address under which the router is connected
-	Priority uint16
-	Match    of.Match
-	Actions  []of.Action // with none, it drops
-	Claim    Claim
+	At netip.Addr // the address under which the router is connected
+	*Traffic
+	Actions []of.Action // with none, it drops
 	// Idle is how long it lasts without traffic; 0 for ever. Only such rules can be evicted, or kept.
 	Idle time.Duration
 	// Keep has it outlast an emergency. With a Gateway, which goes into its cookie with Depth, the next controller adopts it.
-	Keep    bool
 	Gateway netip.Addr
 	Depth   int
+	Keep    bool
+	Claim   Claim
 	// Entry marks a rule that turns packets onto a path. It goes as soon as it is not wanted; others linger for a second.
 	Entry bool
 	// Counts marks the one rule whose counters measure the traffic.
@@ -64,29 +63,32 @@ type Rule struct {
 
 // A Slot is what makes one rule replace another.
 type Slot struct {
-	At       netip.Addr
-	priority uint16
-	match    string
+	At  netip.Addr
+	Key string
 }
 
 // Slot returns the place that the rule takes.
-func (r Rule) Slot() Slot {
-	key := make([]byte, 0, 96)
-	for _, f := range r.Match {
-		key = append(append(append(key, byte(f.ID>>8), byte(f.ID), byte(len(f.Mask))), f.Value...), f.Mask...)
-	}
-	return Slot{r.At, r.Priority, string(key)}
+func (r Rule) Slot() Slot { return Slot{r.At, r.Key} }
+
+// Traffic is a set of packets, and its rank among other sets. Its rules share it, so it must not be changed.
+type Traffic struct {
+	Priority uint16
+	Match    of.Match
+	// Key stands for both.
+	Key string
 }
 
-// Traffic is a set of packets, and its rank among other sets.
-type Traffic struct {
-	priority uint16
-	match    of.Match
+func traffic(priority uint16, m of.Match) *Traffic {
+	key := append(make([]byte, 0, 96), byte(priority>>8), byte(priority))
+	for _, f := range m {
+		key = append(append(append(key, byte(f.ID>>8), byte(f.ID), byte(len(f.Mask))), f.Value...), f.Mask...)
+	}
+	return &Traffic{priority, m, string(key)}
 }
 
 // Rule returns a rule for the traffic.
-func (t Traffic) Rule(at netip.Addr, actions ...of.Action) Rule {
-	return Rule{At: at, Priority: t.priority, Match: t.match, Actions: actions}
+func (t *Traffic) Rule(at netip.Addr, actions ...of.Action) Rule {
+	return Rule{At: at, Traffic: t, Actions: actions}
 }
 
 var (
@@ -112,7 +114,7 @@ func to(p netip.Prefix, more ...of.Field) of.Match {
 }
 
 func between(src, dst netip.Addr, more ...of.Field) of.Match {
-	return slices.Clip(append(of.Match{isIPv4, of.FieldIPv4Src.In(host(src)), of.FieldIPv4Dst.In(host(dst))}, more...))
+	return slices.Concat(of.Match{isIPv4, of.FieldIPv4Src.In(host(src)), of.FieldIPv4Dst.In(host(dst))}, more)
 }
 
 // Forward returns the action that sends a packet to a neighbour or, for the zero Addr, as OLSR would.
@@ -138,7 +140,7 @@ type Hop struct {
 
 // A Path is all that the rules of some traffic depend on.
 type Path struct {
-	Traffic Traffic
+	Traffic *Traffic
 	// Hops has each router after those that it leads to.
 	Hops []Hop
 	// DSCP, unless it is 0, is set by each router, so that it does not matter which is the first that a packet meets.
@@ -152,12 +154,18 @@ type Path struct {
 	Gateway netip.Addr
 }
 
+// Equal reports whether two paths have the same rules.
+func (p Path) Equal(o Path) bool {
+	return slices.Equal(p.Hops, o.Hops) && (len(p.Hops) == 0 || p.Traffic.Key == o.Traffic.Key) &&
+		p.DSCP == o.DSCP && p.Idle == o.Idle && p.Evictable == o.Evictable && p.Keep == o.Keep && p.Gateway == o.Gateway
+}
+
 // Steps returns the rules in an order in which no packet meets a rule before those behind it: together those
 // that change nothing yet, then one by one from the far end those that do, and last the first routers'.
 func (p Path) Steps() [][]Rule {
 	// Rules further on outlast the first, whose end is the sign that the traffic has ended.
 	const longer = 2 * time.Second
-	steps := [][]Rule{nil}
+	steps := append(make([][]Rule, 0, 4), make([]Rule, 0, len(p.Hops)))
 	var last []Rule
 	for i, h := range p.Hops {
 		r := p.Traffic.Rule(h.At)
@@ -193,7 +201,7 @@ func (p Path) Steps() [][]Rule {
 }
 
 func watch(at netip.Addr, priority uint16, m of.Match) Rule {
-	return Rule{At: at, Priority: priority, Match: m, Actions: []of.Action{ask}, Claim: Evicting, Entry: true}
+	return Rule{At: at, Traffic: traffic(priority, m), Actions: []of.Action{ask}, Claim: Evicting, Entry: true}
 }
 
 // Probes returns the rule that hands probes to the controller.
@@ -209,12 +217,12 @@ func ProbeErrors(at, source netip.Addr) Rule {
 }
 
 // LANFlow is all packets from one address to another inside the mesh.
-func LANFlow(src, dst netip.Addr) Traffic { return Traffic{priorityLAN, between(src, dst)} }
+func LANFlow(src, dst netip.Addr) *Traffic { return traffic(priorityLAN, between(src, dst)) }
 
 // Sample returns the rule that shows the controller traffic that has no other. It forwards that traffic by OLSR
 // and sends samples, or with hold waits for the controller.
 func Sample(at netip.Addr, hold bool) Rule {
-	r := Traffic{prioritySample, of.Match{isIPv4}}.Rule(at, byOLSR, ask)
+	r := traffic(prioritySample, of.Match{isIPv4}).Rule(at, byOLSR, ask)
 	r.Entry = true
 	if hold {
 		r.Actions = r.Actions[1:]
@@ -233,5 +241,5 @@ func DropMAC(at netip.Addr, mac [6]byte) Rule {
 }
 
 func drop(at netip.Addr, m of.Match) Rule {
-	return Rule{At: at, Priority: priorityQuarantine, Match: m, Entry: true, Claim: Evicting}
+	return Rule{At: at, Traffic: traffic(priorityQuarantine, m), Entry: true, Claim: Evicting}
 }

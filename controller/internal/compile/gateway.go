@@ -43,16 +43,16 @@ func (f Flow) transport(replies bool) []of.Field {
 }
 
 // Outbound returns the flow's packets.
-func (f Flow) Outbound() Traffic {
-	t := Traffic{priorityPair, between(f.Src, f.Dst, append(f.transport(false), toInternet)...)}
+func (f Flow) Outbound() *Traffic {
+	m := between(f.Src, f.Dst, append(f.transport(false), toInternet)...)
 	if f.Proto != 0 {
-		t.priority = priorityConnection
+		return traffic(priorityConnection, m)
 	}
-	return t
+	return traffic(priorityPair, m)
 }
 
 // Replies returns all packets back to the flow's source from its destination.
-func (f Flow) Replies() Traffic { return Traffic{priorityPair, between(f.Dst, f.Src)} }
+func (f Flow) Replies() *Traffic { return traffic(priorityPair, between(f.Dst, f.Src)) }
 
 // Answers returns the rule that hands the flow's replies to the controller.
 func (f Flow) Answers(at netip.Addr) Rule {
@@ -60,7 +60,7 @@ func (f Flow) Answers(at netip.Addr) Rule {
 }
 
 // Sequel returns the rule that hands over the flow's own next packets.
-func (f Flow) Sequel(at netip.Addr) Rule { return watch(at, PriorityWatch+1, f.Outbound().match) }
+func (f Flow) Sequel(at netip.Addr) Rule { return watch(at, PriorityWatch+1, f.Outbound().Match) }
 
 // Refusals returns the rule that hands over the ICMP errors that would end a client's new connection.
 func Refusals(at, client netip.Addr) Rule {
@@ -74,7 +74,7 @@ func Errors(at netip.Addr) Rule {
 
 // Ask returns the rule that sends Internet traffic that has no other to the controller.
 func Ask(at netip.Addr) Rule {
-	r := Traffic{priorityAsk, of.Match{isIPv4, toInternet}}.Rule(at, ask)
+	r := traffic(priorityAsk, of.Match{isIPv4, toInternet}).Rule(at, ask)
 	r.Claim, r.Entry = Reserved, true
 	return r
 }
@@ -99,5 +99,5 @@ func ReadFlow(s of.FlowStats) (f Flow, next netip.Addr, exact, ok bool) {
 		next, ok = of.GroupNeighbour(a.Target)
 	}
 	t := f.Outbound()
-	return f, next, len(t.match) == len(s.Match) && t.priority == s.Priority, ok
+	return f, next, len(t.Match) == len(s.Match) && t.Priority == s.Priority, ok
 }

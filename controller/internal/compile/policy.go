@@ -27,25 +27,25 @@ func rewrite(into netip.Prefix) of.Action { return of.SetField(of.FieldIPv4Dst.I
 // AliasRelay returns the rule for an alias at a hybrid router of the core. It outlasts an emergency,
 // since the ingress may go on sending for a while.
 func AliasRelay(at netip.Addr, alias netip.Prefix, idle time.Duration, next netip.Addr) Rule {
-	return Rule{At: at, Priority: priorityAlias, Match: to(alias), Actions: []of.Action{Forward(next)}, Idle: idle, Keep: true}
+	return Rule{At: at, Traffic: traffic(priorityAlias, to(alias)), Actions: []of.Action{Forward(next)}, Idle: idle, Keep: true}
 }
 
 // AliasEgress returns the rule that restores an alias's destination, and the one that hands its probes over.
 func AliasEgress(at netip.Addr, alias, destination netip.Prefix, idle time.Duration) []Rule {
 	restore := AliasRelay(at, alias, idle, netip.Addr{})
 	restore.Actions = []of.Action{rewrite(destination), byOLSR}
-	return []Rule{restore, Traffic{priorityAliasProbe, to(host(alias.Addr()), protocol(ipv4.ProbeProtocol))}.Rule(at, ask)}
+	return []Rule{restore, traffic(priorityAliasProbe, to(host(alias.Addr()), protocol(ipv4.ProbeProtocol))).Rule(at, ask)}
 }
 
 // AliasGuard returns the rule that drops an aliased packet that has left its path, and would follow default routes out of the mesh.
 func AliasGuard(at netip.Addr, pool netip.Prefix) Rule {
-	return Traffic{priorityStray, to(pool, toInternet)}.Rule(at)
+	return traffic(priorityStray, to(pool, toInternet)).Rule(at)
 }
 
 // AliasErrors returns the rules that hand over the ICMP errors for a source, since they may quote an alias.
 func AliasErrors(at netip.Addr, source netip.Prefix) (rules []Rule) {
 	for _, kind := range []uint64{ipv4.ICMPUnreachable, ipv4.ICMPExpired} {
-		rules = append(rules, Traffic{priorityAliasErrors, to(source, protocol(ipproto.ICMP), of.FieldICMPType.Is(kind))}.Rule(at, ask))
+		rules = append(rules, traffic(priorityAliasErrors, to(source, protocol(ipproto.ICMP), of.FieldICMPType.Is(kind))).Rule(at, ask))
 	}
 	return rules
 }
@@ -67,7 +67,7 @@ func (p Policy) Ingress(at netip.Addr, alias netip.Prefix, next netip.Addr) (rul
 	}
 	src, dst := portFields(p.Protocol)
 	for _, m := range eachPort(eachPort(matches, dst, p.Ports), src, p.SourcePorts) {
-		r := Traffic{uint16(priorityIngress - p.Depth), m}.Rule(at, rewrite(alias), Forward(next))
+		r := traffic(uint16(priorityIngress-p.Depth), m).Rule(at, rewrite(alias), Forward(next))
 		r.Entry, r.Counts = true, true
 		rules = append(rules, r)
 	}

@@ -17,7 +17,7 @@ const (
 
 // Request returns the packets of a request with one receiver. The more specific of two comes first,
 // and two with the same priority never match the same packet.
-func Request(s request.Spec) Traffic {
+func Request(s request.Spec) *Traffic {
 	transport := 0
 	for _, named := range []bool{s.DestinationPort != 0, s.SourcePort != 0, s.Protocol != 0} {
 		transport *= 2
@@ -25,7 +25,7 @@ func Request(s request.Spec) Traffic {
 			transport++
 		}
 	}
-	return Traffic{uint16(PriorityRequest + (33*s.Receivers[0].Bits()+s.Source.Bits())*8 + transport), requested(s, 0, 0)}
+	return traffic(uint16(PriorityRequest+(33*s.Receivers[0].Bits()+s.Source.Bits())*8+transport), requested(s, 0, 0))
 }
 
 // requested selects a request's packets while they are addressed to one receiver and, unless it is 0, have a DSCP.
@@ -65,7 +65,7 @@ type Tree struct {
 // copied by the old tree or by the new one, and never by parts of both.
 func (t Tree) Steps() [][]Rule {
 	rule := func(at mesh.Node, priority uint16, receiver int, dscp uint8, actions ...of.Action) Rule {
-		return Traffic{priority, requested(t.Spec, receiver, dscp)}.Rule(t.Router(at), actions...)
+		return traffic(priority, requested(t.Spec, receiver, dscp)).Rule(t.Router(at), actions...)
 	}
 	steps, trunk := [][]Rule{nil}, t.Trunk
 	for _, tag := range t.Tags { // a copy that comes back to the root is no new datagram
@@ -75,7 +75,7 @@ func (t Tree) Steps() [][]Rule {
 		for i, h := range l.Hops {
 			r, step := rule(h.At, priorityCopy, l.Receiver, t.Tag, Forward(t.Neighbour(h.At, h.Next))), 0
 			if len(l.Onward) == 0 { // these are in use as they change
-				r.Match, step = requested(t.Spec, l.Receiver, t.DSCP), i
+				r.Traffic, step = traffic(priorityCopy, requested(t.Spec, l.Receiver, t.DSCP)), i
 			} else if h.At == l.To {
 				r.Actions = t.copies(l, false)
 			}

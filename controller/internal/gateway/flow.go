@@ -51,6 +51,7 @@ func (f *flow) bind(gateway netip.Addr, held, chosen bool) {
 
 func (f *flow) wake(plan path.Plan) {
 	f.toActive(f)
+	f.traffic = f.Outbound()
 	f.intent, f.since, f.stranded, f.asking = f.engine.Add(f, plan), f.engine.Now, false, time.Time{}
 }
 
@@ -61,7 +62,7 @@ func (f *flow) Ended() {
 	f.intent.Close()
 	f.count(f, netip.Addr{})
 	f.toAsleep(f)
-	f.intent, f.since, f.fresh = nil, f.engine.Now, false
+	f.intent, f.traffic, f.since, f.fresh = nil, nil, f.engine.Now, false
 	f.pair.reviewReplies()
 	if !f.cfg.NAT {
 		f.forget(f)
@@ -108,7 +109,7 @@ func (f *flow) locate() (end netip.Addr) {
 
 func (f *flow) Want(v *mesh.View) intent.Want {
 	w := f.want(v, f.Src, f.Dst, f.starts, f.port, f.locate())
-	w.Traffic, w.Stream.Gateway = f.Outbound(), f.exit
+	w.Traffic, w.Stream.Gateway = f.traffic, f.exit
 	w.Keep = f.trial == nil // or a connection that no answer has reached would go on trying this way in an emergency
 	w.Guess, w.Pinned = f.cfg.NAT && !f.held, f.held && len(v.Gateways()) > 1
 	return w

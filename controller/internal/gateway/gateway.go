@@ -112,8 +112,9 @@ type flow struct {
 	account *account
 
 	intent          *intent.Intent
-	plan            path.Plan // that it had when it fell asleep, for when its gateway is missing from the map
-	since           time.Time // when it last woke or fell asleep
+	traffic         *compile.Traffic // while it has one
+	plan            path.Plan        // that it had when it fell asleep, for when its gateway is missing from the map
+	since           time.Time        // when it last woke or fell asleep
 	place, ownPlace *list.Element
 	latest          compile.Flow // as in Binding
 

@@ -44,9 +44,8 @@ type Installer struct {
 
 // A table is what is known of one connected router's.
 type table struct {
-	slots     map[compile.Slot]*entry
+	slots     map[string]*entry // by Key
 	cookies   map[uint64]*entry
-	xids      map[uint32]*entry
 	found     []openflow.FlowStats // the parts of its first listing so far
 	leftovers []leftover
 	evictable []*entry // oldest first; some may be gone
@@ -55,8 +54,9 @@ type table struct {
 // An entry is a rule that has been sent.
 type entry struct {
 	compile.Rule
-	slot      compile.Slot
 	program   *Program
+	index     int    // among the program's entries; -1 once it is gone
+	wanted    uint32 // the xid of the last Apply that had it
 	serial    uint64
 	cookie    uint64
 	step      int  // in the last Apply that had it; a later step has a greater number
@@ -90,7 +90,7 @@ func xidOf(serial uint64) uint32 { return uint32(serial) | labels.XIDInstall }
 // Connect takes a router that has completed the handshake, and asks for its rules.
 func (in *Installer) Connect(router netip.Addr, conn inventory.Conn) {
 	in.Inventory.Connect(router, conn)
-	in.tables[router] = &table{slots: map[compile.Slot]*entry{}, cookies: map[uint64]*entry{}, xids: map[uint32]*entry{}}
+	in.tables[router] = &table{slots: map[string]*entry{}, cookies: map[uint64]*entry{}}
 	in.Send(router, labels.XIDTable, openflow.FlowStatsRequest{})
 }
 
@@ -143,7 +143,7 @@ func (in *Installer) refused(router netip.Addr, xid uint32, fault openflow.Fault
 		log.Debug("router refused a request")
 	}
 	failure := &Failure{router, "refuses a rule: " + fault.Error(), fault}
-	e, c := in.tables[router].xids[xid], in.changes[xid]
+	e, c := in.tables[router].sentAs(xid), in.changes[xid]
 	switch {
 	case xid == labels.XIDTable:
 		log.Warn("router does not list its rules, and is left to OLSR")
@@ -151,12 +151,24 @@ func (in *Installer) refused(router netip.Addr, xid uint32, fault openflow.Fault
 		c.end(failure)
 	case e != nil:
 		in.delete(e) // the rule that it was to replace
-		if c := e.program.change; c != nil && c.wanted[e.slot] {
+		if c := e.program.change; c != nil && c.xid == e.wanted {
 			c.end(failure)
 		} else {
 			e.tell(false)
 		}
 	}
+}
+
+// sentAs returns the rule whose flow-mod had an xid, or nil. Errors are too rare to keep an index for.
+func (t *table) sentAs(xid uint32) *entry {
+	if xid&labels.XIDInstall == labels.XIDInstall {
+		for _, e := range t.slots {
+			if xidOf(e.serial) == xid {
+				return e
+			}
+		}
+	}
+	return nil
 }
 
 // Disconnect notes that a router's connection has ended, and with it the rules that it does not keep.
@@ -189,12 +201,23 @@ func (in *Installer) Tick() {
 		in.sweep(in.lingering[0])
 		in.lingering = in.lingering[1:]
 	}
-	in.failChanges(func(c *change) bool { return in.Now.After(c.deadline) }, func(c *change) error {
-		for _, router := range c.waiting {
+	in.failChanges(func(c *change) bool { return len(in.late(c)) > 0 }, func(c *change) error {
+		late := in.late(c)
+		for _, router := range late {
 			in.Slow(router)
 		}
-		return &Failure{Router: c.waiting[0], what: "does not answer"}
+		return &Failure{Router: append(late, c.waiting...)[0], what: "does not answer"}
 	})
+}
+
+// late returns the routers that a change has waited too long for. One whose answer may be in the controller's own
+// queue gets more time: calling it slow would have all paths planned again, which makes that queue longer still.
+func (in *Installer) late(c *change) []netip.Addr {
+	over := in.Now.Sub(c.deadline)
+	if over <= 0 {
+		return nil
+	}
+	return slices.DeleteFunc(slices.Clone(c.waiting), func(router netip.Addr) bool { return over < confirmWithin && in.Unread(router) })
 }
 
 // failChanges ends the changes that have failed, in a stable order.
@@ -216,7 +239,7 @@ func (in *Installer) failChanges(failed func(*change) bool, why func(*change) er
 // sweep deletes rules step by step, from the start of their path. OLSR may still take packets
 // onto that path, and what is left of it must lead to its end.
 func (in *Installer) sweep(l lingerer) {
-	l.entries = slices.DeleteFunc(l.entries, func(e *entry) bool { return e.program.entries[e.slot] != e || !e.leaves.Equal(l.until) })
+	l.entries = slices.DeleteFunc(l.entries, func(e *entry) bool { return e.gone() || !e.leaves.Equal(l.until) })
 	var waiting []netip.Addr
 	for _, e := range l.entries {
 		if e.step != l.entries[0].step {
@@ -231,13 +254,14 @@ func (in *Installer) sweep(l lingerer) {
 }
 
 func (in *Installer) remember(e *entry) {
-	t := in.tables[e.At]
-	t.slots[e.slot], t.cookies[e.cookie], t.xids[xidOf(e.serial)], e.program.entries[e.slot] = e, e, e, e
+	t, p := in.tables[e.At], e.program
+	t.slots[e.Key], t.cookies[e.cookie] = e, e
+	e.index, p.entries = len(p.entries), append(p.entries, e)
 	in.count(e, 1)
 	if e.Claim == compile.Evictable {
 		t.evictable = append(t.evictable, e)
 		if len(t.evictable) > 2*len(t.slots) {
-			t.evictable = slices.DeleteFunc(t.evictable, func(e *entry) bool { return t.slots[e.slot] != e })
+			t.evictable = slices.DeleteFunc(t.evictable, (*entry).gone)
 		}
 	}
 }
@@ -248,7 +272,7 @@ func (in *Installer) makeRoom(router netip.Addr) {
 	for used, size := in.Table(router); used+inventory.Reserved >= size && len(t.evictable) > 0; {
 		e := t.evictable[0]
 		t.evictable = t.evictable[1:]
-		if t.slots[e.slot] == e && e.program.change == nil {
+		if !e.gone() && e.program.change == nil {
 			in.delete(e)
 			e.tell(false)
 			if in.Now.Sub(e.sent) < linger {
@@ -260,13 +284,16 @@ func (in *Installer) makeRoom(router netip.Addr) {
 }
 
 func (in *Installer) forget(e *entry) {
-	t := in.tables[e.At]
-	delete(t.slots, e.slot)
+	t, p := in.tables[e.At], e.program
+	delete(t.slots, e.Key)
 	delete(t.cookies, e.cookie)
-	delete(t.xids, xidOf(e.serial))
-	delete(e.program.entries, e.slot)
+	last := len(p.entries) - 1
+	p.entries[last].index, p.entries[e.index] = e.index, p.entries[last]
+	e.index, p.entries = -1, slices.Delete(p.entries, last, last+1)
 	in.count(e, -1)
 }
+
+func (e *entry) gone() bool { return e.index < 0 }
 
 func (in *Installer) count(e *entry, n int) {
 	if e.Claim == compile.Evictable {

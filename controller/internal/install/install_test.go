@@ -111,6 +111,44 @@ func TestALaterChangeWaitsForRulesThatAreNotConfirmed(t *testing.T) {
 	}
 }
 
+func TestARouterIsNotBlamedForTheControllersQueue(t *testing.T) {
+	for _, tc := range []struct {
+		queued bool
+		waits  time.Duration
+		slow   bool
+	}{{false, 600 * time.Millisecond, true}, {true, 600 * time.Millisecond, false}, {true, 2 * time.Second, true}} {
+		s := line(t)
+		s.Routers[1].Mute, s.Routers[1].Queued = true, tc.queued
+		p, result := s.Island.Engine.NewProgram(nil), errors.New("none")
+		p.Hurried = true
+		p.Apply(path(2, 1, 0), func(err error) { result = err })
+		s.Wait(tc.waits)
+		slow := s.Island.Engine.Connected(meshtest.Addr(1)).Slow
+		s.Routers[1].Mute = false
+		if s.Settle(); slow != tc.slow || (result != nil) != tc.slow {
+			t.Errorf("%+v: slow is %t, and the change ended with %v", tc, slow, result)
+		}
+	}
+}
+
+func TestARuleThatForwardsAsBeforeIsNotWaitedFor(t *testing.T) {
+	s := line(t)
+	p, rules := s.Island.Engine.NewProgram(nil), path(2, 1, 0)
+	p.Apply(rules, nil)
+	s.Settle()
+	s.Routers[2].Mute, rules[0][0].Idle = true, time.Minute
+	mods := s.Routers[2].FlowMods
+	p.Apply(rules, nil)
+	if s.Settle(); p.Busy() || s.Routers[2].FlowMods != mods+1 {
+		t.Errorf("after a new timeout: waiting %t, with %d flow-mods", p.Busy(), s.Routers[2].FlowMods-mods)
+	}
+	rules[0][0].Actions = nil
+	p.Apply(rules, nil)
+	if s.Settle(); !p.Busy() {
+		t.Error("new actions are not waited for")
+	}
+}
+
 func TestTheOwnerHearsOfLostRules(t *testing.T) {
 	s := line(t)
 	var lost []string

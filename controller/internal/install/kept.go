@@ -58,9 +58,9 @@ type Kept struct {
 // Adopt makes a kept rule the program's.
 func (p *Program) Adopt(k Kept) {
 	in := p.installer
-	e := &entry{Rule: k.Rule, slot: k.Slot(), program: p, serial: in.next(), cookie: k.cookie, confirmed: true}
-	for _, old := range []*entry{in.tables[k.At].slots[e.slot], in.tables[k.At].cookies[e.cookie]} {
-		if old != nil && old.program.entries[old.slot] == old {
+	e := &entry{Rule: k.Rule, program: p, serial: in.next(), cookie: k.cookie, confirmed: true}
+	for _, old := range []*entry{in.tables[k.At].slots[e.Key], in.tables[k.At].cookies[e.cookie]} {
+		if old != nil && !old.gone() {
 			in.forget(old)
 		}
 	}

@@ -1,12 +1,13 @@
 package install
 
 import (
+	"bytes"
 	"cmp"
 	"errors"
 	"fmt"
+	"iter"
 	"maps"
 	"net/netip"
-	"reflect"
 	"slices"
 	"time"
 
@@ -53,13 +54,13 @@ type Program struct {
 	Harmless bool
 
 	installer *Installer
-	entries   map[compile.Slot]*entry
+	entries   []*entry
 	change    *change
 }
 
 // NewProgram returns a program with no rules. With a stream, which may be nil, it has a Gauge and must be closed.
 func (in *Installer) NewProgram(s monitor.Stream) *Program {
-	p := &Program{installer: in, entries: map[compile.Slot]*entry{}}
+	p := &Program{installer: in}
 	if s != nil {
 		p.Gauge = in.Monitor.NewGauge(s)
 	}
@@ -78,7 +79,6 @@ func (in *Installer) Put(r compile.Rule, onPacket func(Packet)) *Program {
 type change struct {
 	program  *Program
 	xid      uint32
-	wanted   map[compile.Slot]bool
 	steps    [][]compile.Rule
 	sent     []*entry // of the current step
 	waiting  []netip.Addr
@@ -87,7 +87,7 @@ type change struct {
 }
 
 func (in *Installer) newChange(p *Program, done func(error)) *change {
-	p.change = &change{program: p, xid: xidOf(in.next()), wanted: map[compile.Slot]bool{}, done: done}
+	p.change = &change{program: p, xid: xidOf(in.next()), done: done}
 	in.changes[p.change.xid] = p.change
 	return p.change
 }
@@ -115,8 +115,7 @@ func (p *Program) Apply(steps [][]compile.Rule, done func(error)) {
 	if done == nil {
 		done = func(error) {}
 	}
-	rules := slices.Concat(steps...)
-	if _, err := p.Fits(rules); err != nil {
+	if _, err := p.Fits(steps...); err != nil {
 		done(err)
 		return
 	}
@@ -126,11 +125,12 @@ func (p *Program) Apply(steps [][]compile.Rule, done func(error)) {
 	}
 	c := p.installer.newChange(p, done)
 	c.steps = steps
-	for _, r := range rules {
-		s := r.Slot()
-		c.wanted[s] = true
-		if p.entries[s] != nil {
-			p.entries[s].leaves = time.Time{}
+	for r := range each(steps) {
+		if len(p.entries) == 0 {
+			break
+		}
+		if e := p.installer.tables[r.At].slots[r.Key]; e != nil && e.program == p {
+			e.wanted, e.leaves = c.xid, time.Time{}
 		}
 	}
 	c.advance()
@@ -139,19 +139,34 @@ func (p *Program) Apply(steps [][]compile.Rule, done func(error)) {
 	}
 }
 
+func each(steps [][]compile.Rule) iter.Seq[*compile.Rule] {
+	return func(yield func(*compile.Rule) bool) {
+		for _, step := range steps {
+			for i := range step {
+				if !yield(&step[i]) {
+					return
+				}
+			}
+		}
+	}
+}
+
 // Fits returns the routers on which the program cannot have these rules beside those that it has, and why not on the first.
-func (p *Program) Fits(rules []compile.Rule) (routers []netip.Addr, first error) {
-	in, need := p.installer, map[netip.Addr]int(nil)
+func (p *Program) Fits(steps ...[]compile.Rule) (routers []netip.Addr, first error) {
+	in, need, all := p.installer, map[netip.Addr]int(nil), 0
+	for _, step := range steps {
+		all += len(step)
+	}
 	refuse := func(at netip.Addr, err error) { routers, first = append(routers, at), cmp.Or(first, err) }
-	for _, r := range rules {
+	for r := range each(steps) {
 		if in.Connected(r.At) == nil {
 			refuse(r.At, errors.New("a router on the path is not connected"))
 			continue
 		}
-		switch e := in.tables[r.At].slots[r.Slot()]; {
+		switch e := in.tables[r.At].slots[r.Key]; {
 		case e != nil && e.program != p && e.leaves.IsZero():
 			refuse(r.At, fmt.Errorf("%s already has a rule for %s", r.At, r.Match))
-		case r.Claim == compile.Firm && (e == nil || e.Claim != compile.Firm):
+		case r.Claim == compile.Firm && (e == nil || e.Claim != compile.Firm) && in.Room(r.At) < all:
 			if need == nil {
 				need = map[netip.Addr]int{}
 			}
@@ -205,21 +220,17 @@ func (c *change) advance() {
 	p, in := c.program, c.program.installer
 	for len(c.waiting) == 0 {
 		if len(c.steps) == 0 {
-			p.retire(c.wanted)
+			p.retire(c.xid)
 			c.end(nil)
 			return
 		}
 		step := c.steps[0]
 		c.steps, c.sent = c.steps[1:], nil
-		if routers, err := p.Fits(step); err != nil {
-			c.end(&Failure{routers[0], "takes no rule: " + err.Error(), err})
-			return
-		}
 		var waiting []netip.Addr
 		for _, r := range step {
 			e := p.put(r)
 			// A packet that is released to this router follows the rule on its connection. No plan relies on a slow one.
-			e.step = -len(c.steps)
+			e.step, e.wanted = -len(c.steps), c.xid
 			if e.confirmed || p.Harmless || p.Hurried && len(c.steps) == 0 && r.Entry || in.Connected(r.At).Slow {
 				continue
 			}
@@ -243,27 +254,29 @@ func (in *Installer) await(c *change, routers []netip.Addr, within time.Duration
 	}
 }
 
-func same(a, b compile.Rule) bool {
+func sameTerms(a, b compile.Rule) bool {
 	return a.Idle == b.Idle && a.Keep == b.Keep && a.Claim == b.Claim && a.Gateway == b.Gateway &&
-		(a.Depth == 0) == (b.Depth == 0) && reflect.DeepEqual(a.Actions, b.Actions)
+		(a.Depth == 0) == (b.Depth == 0)
+}
+
+func sameAction(a, b openflow.Action) bool {
+	return a.Type == b.Type && a.Target == b.Target && a.Field.ID == b.Field.ID && bytes.Equal(a.Field.Value, b.Field.Value) && bytes.Equal(a.Field.Mask, b.Field.Mask)
 }
 
 // put sends a rule unless it is in place.
 func (p *Program) put(r compile.Rule) *entry {
-	in, s := p.installer, r.Slot()
+	in := p.installer
 	t := in.tables[r.At]
-	e := t.slots[s]
-	if e == nil || e.program != p || !same(e.Rule, r) {
-		if e != nil {
-			in.forget(e)
-		} else if r.Claim != compile.Reserved {
-			in.makeRoom(r.At)
+	e := t.slots[r.Key]
+	forwardsAlike := e != nil && e.program == p && slices.EqualFunc(e.Actions, r.Actions, sameAction)
+	if !forwardsAlike || !sameTerms(e.Rule, r) {
+		if forwardsAlike && e.Claim == r.Claim { // no packet can tell the two apart, so it stays confirmed
+			delete(t.cookies, e.cookie)
+			e.serial, e.cookie = in.label(r)
+			t.cookies[e.cookie] = e
+		} else {
+			e = p.replace(e, r)
 		}
-		for e = (&entry{Rule: r, slot: s, program: p, fresh: e == nil, sent: in.Now}); e.cookie == 0 || t.cookies[e.cookie] != nil; {
-			e.serial = in.next()
-			e.cookie = cookieOf(r, e.serial)
-		}
-		in.remember(e)
 		m := openflow.FlowMod{
 			Priority: r.Priority, Cookie: e.cookie, IdleTimeout: uint16(r.Idle / time.Second), Flags: openflow.FlagSendRemoved, Match: r.Match,
 		}
@@ -280,13 +293,38 @@ func (p *Program) put(r compile.Rule) *entry {
 	return e
 }
 
-func (p *Program) retire(wanted map[compile.Slot]bool) {
+// replace returns a new entry for a rule, in place of one that may be nil.
+func (p *Program) replace(old *entry, r compile.Rule) *entry {
+	in := p.installer
+	if old != nil {
+		in.forget(old)
+	} else if r.Claim != compile.Reserved {
+		in.makeRoom(r.At)
+	}
+	e := &entry{Rule: r, program: p, fresh: old == nil, sent: in.Now}
+	e.serial, e.cookie = in.label(r)
+	in.remember(e)
+	return e
+}
+
+// label returns a serial number for a rule, and a cookie that no other on its router has.
+func (in *Installer) label(r compile.Rule) (serial, cookie uint64) {
+	for {
+		serial = in.next()
+		cookie = cookieOf(r, serial)
+		if in.tables[r.At].cookies[cookie] == nil {
+			return serial, cookie
+		}
+	}
+}
+
+func (p *Program) retire(xid uint32) {
 	in := p.installer
 	l := lingerer{until: in.Now.Add(linger)}
 	lastFirst := func(a, b *entry) int { return cmp.Or(cmp.Compare(b.step, a.step), bySerial(a, b)) }
 	var needless []*entry
 	for _, e := range p.entries {
-		if !wanted[e.slot] && e.leaves.IsZero() {
+		if e.wanted != xid && e.leaves.IsZero() {
 			needless = append(needless, e)
 		}
 	}
@@ -311,6 +349,13 @@ func (c *change) confirm(router netip.Addr) {
 		e.confirmed = e.confirmed || e.At == router
 	}
 	c.waiting = slices.DeleteFunc(c.waiting, func(at netip.Addr) bool { return at == router })
+	if len(c.waiting) > 0 {
+		return
+	}
+	if routers, err := c.program.Fits(c.steps...); err != nil { // others may have taken the room meanwhile
+		c.end(&Failure{routers[0], "takes no rule: " + err.Error(), err})
+		return
+	}
 	c.advance()
 }
 

@@ -34,7 +34,7 @@ type Feature interface {
 
 // Want is what a feature wants for some packets. Routers are named by any of their addresses.
 type Want struct {
-	Traffic compile.Traffic
+	Traffic *compile.Traffic
 	// Stream describes the traffic to the monitor. With no Kind it is not counted. Probes take its Src and Dst.
 	Stream monitor.Way
 
@@ -90,13 +90,19 @@ type Engine struct {
 	log     logrus.FieldLogger
 	planner path.Planner
 	intents []*Intent
+	closed  int        // of those
+	ticked  *mesh.View // in which all were last looked at
+	// timers holds the intents that have asked for a review, by the slot of time in which it is due. Slot is the first not yet past.
+	timers map[int64][]*Intent
+	slot   int64
+	epoch  time.Time
 	// These wait for a review: those that may be hurt, those that wait for a proof, and all others.
 	urgent, unproven, queue []*Intent
 }
 
 // New returns an engine with no intents.
 func New(in *install.Installer, h *health.Health, maxDetour float64, log logrus.FieldLogger) *Engine {
-	e := &Engine{Installer: in, Health: h, MaxDetour: maxDetour, log: log}
+	e := &Engine{Installer: in, Health: h, MaxDetour: maxDetour, log: log, timers: map[int64][]*Intent{}, epoch: in.Now}
 	h.OnProof = append(h.OnProof, func() {
 		waiting := e.unproven[:min(len(e.unproven), workPerTurn/2)]
 		e.unproven = nil // the rest have their turn at the next tick
@@ -128,17 +134,39 @@ func (e *Engine) Add(f Feature, plan path.Plan) *Intent {
 func (e *Engine) Tick() {
 	v, alarmed := e.View(), e.Alarmed
 	e.Alarmed, e.unproven = nil, slices.DeleteFunc(e.unproven, func(t *Intent) bool { return t.closed || t.proof != health.Pending })
-	e.intents = slices.DeleteFunc(e.intents, func(t *Intent) bool {
-		switch {
-		case t.closed || t.view == nil:
-		case t.view != v && !t.urgent && (t.plan.Reason != path.NoReason || slices.ContainsFunc(alarmed, t.program.Has)):
-			t.urgent, e.urgent = true, append(e.urgent, t)
-		case !t.queued && (t.view != v || !t.due.IsZero() && !e.Now.Before(t.due)):
-			t.queued, e.queue = true, append(e.queue, t)
+	if v != e.ticked || e.closed > len(e.intents)/2 {
+		e.ticked, e.closed, e.intents = v, 0, slices.DeleteFunc(e.intents, func(t *Intent) bool { return t.closed })
+		for _, t := range e.intents {
+			switch {
+			case t.view == nil || t.view == v || t.urgent:
+			case t.plan.Reason != path.NoReason || slices.ContainsFunc(alarmed, t.program.Has):
+				t.urgent, e.urgent = true, append(e.urgent, t)
+			default:
+				e.enqueue(t)
+			}
 		}
-		return t.closed
-	})
+	}
+	now := e.slotOf(e.Now)
+	if len(e.timers) == 0 {
+		e.slot = now
+	}
+	for ; e.slot < now; e.slot++ {
+		for _, t := range e.timers[e.slot] {
+			if !t.closed && !t.due.IsZero() && !e.Now.Before(t.due) {
+				e.enqueue(t)
+			}
+		}
+		delete(e.timers, e.slot)
+	}
 }
+
+func (e *Engine) enqueue(t *Intent) {
+	if !t.queued {
+		t.queued, e.queue = true, append(e.queue, t)
+	}
+}
+
+func (e *Engine) slotOf(at time.Time) int64 { return int64(at.Sub(e.epoch) / (10 * time.Millisecond)) }
 
 // Busy reports whether Work has anything to do.
 func (e *Engine) Busy() bool { return len(e.urgent)+len(e.queue) > 0 }
@@ -280,7 +308,8 @@ func (t *Intent) Adopt(k install.Kept) {
 		}
 		t.plan = (path.Plan{Hops: hops, Reason: path.Bound})
 		if first {
-			t.view, t.due, t.patient = t.engine.View(), now.Add(reconnectWithin), now.Add(patience)
+			t.view, t.due, t.patient = t.engine.View(), time.Time{}, now.Add(patience)
+			t.ReviewIn(reconnectWithin)
 		}
 	}
 	t.program.Adopt(k)
@@ -320,8 +349,9 @@ func (t *Intent) lost(r compile.Rule, idle bool) {
 
 // ReviewIn has the intent reviewed after a time at the latest.
 func (t *Intent) ReviewIn(d time.Duration) {
-	if due := t.engine.Now.Add(d); t.due.IsZero() || due.Before(t.due) {
-		t.due = due
+	if e, due := t.engine, t.engine.Now.Add(d); t.due.IsZero() || due.Before(t.due) {
+		slot := max(e.slot, e.slotOf(due.Add(-1)))
+		t.due, e.timers[slot] = due, append(e.timers[slot], t)
 	}
 }
 
@@ -329,5 +359,6 @@ func (t *Intent) ReviewIn(d time.Duration) {
 func (t *Intent) Close() {
 	t.program.Close()
 	t.closed = true
+	t.engine.closed++
 	t.releaseAll()
 }

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"maps"
 	"net/netip"
-	"reflect"
 	"slices"
 	"time"
 
@@ -87,7 +86,7 @@ func (t *Intent) Review() {
 	case t.closed:
 		return
 	case t.program.Busy(): // which may have packets waiting
-		t.view, t.deferred = e.View(), true
+		t.view, t.deferred, t.due = e.View(), true, time.Time{}
 		t.ReviewIn(0)
 		return
 	case t.adopting() && !t.silent():
@@ -114,14 +113,14 @@ func (t *Intent) Review() {
 		r := t.decide(crowded)
 		r.View, r.Err = t.view, full
 		rules := t.compile(&r, crowded)
-		if !t.dirty && reflect.DeepEqual(rules, t.applied) {
+		if !t.dirty && t.applied.Hops != nil && rules.Equal(t.applied) {
 			t.adopt(r)
 			t.settle(r)
 			return
 		}
 		ordered := t.ordered(rules)
 		steps := ordered.Steps()
-		routers, err := t.program.Fits(slices.Concat(steps...))
+		routers, err := t.program.Fits(steps...)
 		if err == nil || round > fullTables {
 			// A packet that overtakes such a rule only asks again. A request's owner is told when its rules are in place.
 			t.program.Harmless = r.Reason == path.NoReason && t.want.Metric == nil && !slices.ContainsFunc(ordered.Hops, func(h compile.Hop) bool { return h.Turns })
@@ -196,14 +195,17 @@ func (t *Intent) decide(crowded []netip.Addr) Result {
 
 // prove returns a choice that leaves OLSR's way if there is evidence for it. Otherwise the traffic keeps its path, or goes by OLSR.
 func (t *Intent) prove(p path.Planner, q path.Query, c path.Choice) Result {
-	current, works := p.Keep(q, t.plan)
-	works = works && t.plan.Reason != path.NoReason
 	verdict := health.Unprovable
 	if !t.barred(q, c.Reason) {
 		verdict = t.check(q, c)
 	}
+	if verdict == health.Proven {
+		return Result{Choice: c}
+	}
+	current, works := p.Keep(q, t.plan)
+	works = works && t.plan.Reason != path.NoReason
 	switch urgent := c.Reason.Urgent() && !works && !t.barred(q, c.Reason); {
-	case verdict == health.Proven, slices.Equal(c.Hops, t.plan.Hops) && works && verdict < health.Failed, urgent && verdict < health.Failed:
+	case slices.Equal(c.Hops, t.plan.Hops) && works && verdict < health.Failed, urgent && verdict < health.Failed:
 		return Result{Choice: c}
 	case (works || c.Reason == path.Bound && t.holds(p, q)) && t.check(q, current) != health.Broken:
 		current.Reason = cmp.Or(current.Reason, c.Reason)

@@ -23,7 +23,7 @@ func (t *Intent) compile(r *Result, crowded []netip.Addr) compile.Path {
 	if w.Mark != nil && r.Way != nil {
 		r.DSCP = w.Mark(r.Way.Steps)
 	}
-	p.DSCP = r.DSCP
+	p.DSCP, p.Hops = r.DSCP, make([]compile.Hop, 0, len(r.Hops))
 	add := func(at, next netip.Addr) {
 		if t.takesRules(at) && !slices.Contains(crowded, at) && !slices.ContainsFunc(p.Hops, func(h compile.Hop) bool { return h.At == at }) {
 			p.Hops = append(p.Hops, compile.Hop{At: at, Next: next, First: t.first(at), Leaves: w.Internet && v.Node(at) == v.Node(w.End)})

@@ -36,6 +36,8 @@ const (
 // Conn is the way to one router. Send must not block or call back.
 type Conn interface {
 	Send(xid uint32, m openflow.Message)
+	// Unread reports whether messages from the router are waiting for the controller.
+	Unread() bool
 }
 
 // A Router is a hybrid node that is connected, or was a short while ago.
@@ -195,6 +197,12 @@ func (i *Inventory) Send(addr netip.Addr, xid uint32, m openflow.Message) {
 	if r := i.routers[addr]; r != nil && r.conn != nil {
 		r.conn.Send(xid, m)
 	}
+}
+
+// Unread reports whether messages from a router are waiting for the controller.
+func (i *Inventory) Unread(addr netip.Addr) bool {
+	r := i.routers[addr]
+	return r != nil && r.conn != nil && r.conn.Unread()
 }
 
 // Connected returns the router with a datapath address if it is ready, and else nil.

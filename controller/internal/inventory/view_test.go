@@ -14,6 +14,7 @@ import (
 type nowhere struct{}
 
 func (nowhere) Send(uint32, openflow.Message) {}
+func (nowhere) Unread() bool                  { return false }
 
 func TestNeighbourAddress(t *testing.T) {
 	addr := netip.MustParseAddr

@@ -38,7 +38,8 @@ type Router struct {
 	Table  []*Rule         // only to be read
 	Offers openflow.Extras // from the next Connect on
 	// Deaf has it read nothing from the controller, and Mute holds its own messages up. It stays connected.
-	Deaf, Mute bool
+	// With Queued, those messages wait inside the controller.
+	Deaf, Mute, Queued bool
 	// Hasty has its hold pass before the controller can answer.
 	Hasty bool
 	// Other holds the messages that it has no use for, such as Queues and Calls.
@@ -133,6 +134,9 @@ func (c *channel) Send(xid uint32, m openflow.Message) {
 	}
 	c.put(&c.down, Message{xid, m})
 }
+
+// Unread makes a channel an inventory.Conn.
+func (c *channel) Unread() bool { return c.router.Queued && len(c.up) > 0 }
 
 func (r *Router) tell(xid uint32, m openflow.Message) {
 	if c := r.channel; c != nil {

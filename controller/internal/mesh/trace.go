@@ -45,20 +45,21 @@ func (v *View) Trace(routes *Routes, from Node, rules func(Node) Rule) Outcome {
 
 // TraceAll is Trace for a packet that may start at any of several routers.
 func (v *View) TraceAll(routes *Routes, starts []Node, rules func(Node) Rule) Outcome {
-	// Each new connection asks several times for OLSR's way to the Internet.
-	usual := rules == nil && len(starts) == 1 && routes == v.internet
-	if usual && v.usual[starts[0]] != nil {
-		return *v.usual[starts[0]]
+	// Each new connection asks several times for OLSR's ways to the Internet and back.
+	const mostCached = 8192
+	usual := rules == nil && len(starts) == 1
+	if usual && v.usual[way{routes, starts[0]}] != nil {
+		return *v.usual[way{routes, starts[0]}]
 	}
 	v.traces++
 	t := tracer{view: v, routes: routes, rules: rules}
 	for _, n := range starts {
 		t.Cost = max(t.Cost, t.visit(n, None))
 	}
-	if usual {
+	if usual && len(v.usual) < mostCached {
 		o := t.Outcome
 		o.Visits, o.Steps, o.Ends = slices.Clip(o.Visits), slices.Clip(o.Steps), slices.Clip(o.Ends)
-		v.usual[starts[0]] = &o
+		v.usual[way{routes, starts[0]}] = &o
 		return o
 	}
 	return t.Outcome

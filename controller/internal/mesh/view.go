@@ -16,7 +16,6 @@ const (
 // A View is a Map with what the controller knows beyond OLSR. Fill it in before use; after that it does not change.
 type View struct {
 	*Map
-	usual map[Node]*Outcome // OLSR's ways to the Internet, by their start
 	// Stale says that the map is too old to leave OLSR's paths by.
 	Stale bool
 
@@ -26,8 +25,14 @@ type View struct {
 	defaults      map[Node]Node
 	internet      *Routes
 
+	usual  map[way]*Outcome // with no rules
 	traces uint64
 	visits [][2]visit
+}
+
+type way struct {
+	routes *Routes
+	start  Node
 }
 
 // A use is a link as a way towards one router, or with None towards the Internet.
@@ -38,8 +43,8 @@ type use struct {
 
 // NewView returns a view in which all links work and no router can be steered.
 func NewView(m *Map) *View {
-	return &View{usual: map[Node]*Outcome{},
-		Map: m, marks: make([]Mark, m.Len()), visits: make([][2]visit, m.Len()),
+	return &View{
+		Map: m, usual: map[way]*Outcome{}, marks: make([]Mark, m.Len()), visits: make([][2]visit, m.Len()),
 		dead: map[Step]bool{}, unowned: map[Step]bool{}, distrusted: map[use]bool{}, defaults: map[Node]Node{},
 	}
 }

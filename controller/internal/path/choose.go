@@ -84,6 +84,11 @@ func (p Planner) Choose(q Query, current Plan, rested bool) Choice {
 		return c
 	}
 	best, p := p.Best(func(p Planner) *Leg { return p.find(q) }, q.Starts)
+	if best != nil && reason.Urgent() && current.Reason != Congestion { // the common cases have nothing to compare
+		if c := p.choice(best, reason); len(current.Hops) == 0 && len(p.Stuck) == 0 || slices.Equal(c.Hops, current.Hops) {
+			return c
+		}
+	}
 	kept, works := p.Keep(q, current)
 	usual := legOf(q, olsr)
 	if current.Reason == Congestion && works && p.tolerable(q, kept.Way, usual, best, reason) {

@@ -206,7 +206,9 @@ type Leg struct {
 
 // Leg returns the ways to the tree's end from those of starts that have one, or nil if none has.
 func (t *Tree) Leg(end mesh.Node, starts ...mesh.Node) *Leg {
-	l, seen := &Leg{From: mesh.None, To: end, tree: t}, map[mesh.Node]bool{}
+	const usualLength = 8
+	l := &Leg{From: mesh.None, To: end, tree: t, Hops: make([]Hop, 0, usualLength), Steps: make([]mesh.Step, 0, usualLength)}
+	seen := make([]bool, len(t.cost))
 	var visit func(mesh.Node)
 	visit = func(n mesh.Node) {
 		if seen[n] {
