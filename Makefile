@@ -120,7 +120,8 @@ ipk apk:
 	for arch in $(ARCH); do \
 		package='$(DIST)'/o2o_$(VERSION)-r$(RELEASE)_$$arch.$@; \
 		packaging/cross-go $$arch build -ldflags '-s -w -buildid= -X main.version=$(VERSION)' -o "$$work/o2o" ./cmd/o2o; \
-		"$$work/mkpkg" -version $(VERSION)-r$(RELEASE) -arch $$arch -time $(SOURCE_DATE_EPOCH) -binary "$$work/o2o" -o "$$package"; \
+		packaging/notices "$$work/o2o" >"$$work/NOTICES"; \
+		"$$work/mkpkg" -version $(VERSION)-r$(RELEASE) -arch $$arch -time $(SOURCE_DATE_EPOCH) -binary "$$work/o2o" -notices "$$work/NOTICES" -o "$$package"; \
 		wc -c "$$package"; \
 	done; \
 	cd '$(DIST)'; sha256sum o2o_*.?pk >SHA256SUMS

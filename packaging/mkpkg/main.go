@@ -42,6 +42,7 @@ func run() error {
 	flag.StringVar(&p.version, "version", "", "the package's version, as X.Y.Z-rN")
 	flag.StringVar(&p.arch, "arch", "", "the OpenWrt package architecture")
 	binary := flag.String("binary", "", "o2o, built for that architecture")
+	notices := flag.String("notices", "", "the licence notices of what it contains, from packaging/notices")
 	epoch := flag.Int64("time", 0, "the time of every file, in seconds since 1970")
 	out := flag.String("o", "", "the file to write, ending in .ipk or .apk")
 	flag.Parse()
@@ -53,7 +54,7 @@ func run() error {
 		return errors.New("needs -arch, and -o with a name that ends in .ipk or .apk")
 	}
 	p.modified = time.Unix(*epoch, 0)
-	if err := p.read(*binary); err != nil {
+	if err := p.read(*binary, *notices); err != nil {
 		return err
 	}
 	data, err := format(p)
@@ -63,12 +64,16 @@ func run() error {
 	return os.WriteFile(*out, data, 0o644)
 }
 
-func (p *pack) read(binary string) error {
+func (p *pack) read(binary, notices string) error {
 	program, err := os.ReadFile(binary)
 	if err != nil {
 		return err
 	}
-	p.files = []file{{"usr/sbin/" + name, 0o755, program}}
+	licences, err := os.ReadFile(notices)
+	if err != nil {
+		return err
+	}
+	p.files = []file{{"usr/sbin/" + name, 0o755, program}, {"usr/share/licenses/" + name + "/NOTICES", 0o644, licences}}
 	p.scripts = map[string][]byte{}
 	for _, script := range []string{"postinst", "prerm", "post-upgrade"} {
 		if p.scripts[script], err = os.ReadFile(filepath.Join("packaging/scripts", script)); err != nil {
