@@ -73,6 +73,13 @@ func (a *agent) connect(ctx context.Context) {
 	stop := context.AfterFunc(ctx, func() { time.AfterFunc(leaveWithin, sw.close) })
 	a.sw, a.traffic = sw, traffic{}
 	a.relay.Store(sw.relay)
+	target := a.ovs()
+	go func() {
+		// The lease is a changed rule, so the log would grow for ever.
+		if err := target.QuietFlowLog(ctx); err != nil {
+			a.Log.WithError(err).Debug("cannot quiet the log of ovs-vswitchd")
+		}
+	}()
 	go func() {
 		select {
 		case <-sw.conn.Done():

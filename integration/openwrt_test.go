@@ -5,6 +5,7 @@ import (
 	"maps"
 	"os"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"strings"
 	"syscall"
@@ -29,10 +30,24 @@ type openWrt struct {
 
 func startOpenWrt(t *testing.T) *openWrt {
 	t.Helper()
+	return startOpenWrtWith(t, 1, ":")
+}
+
+// startOpenWrtWith gives the router and its left neighbour that many radios, and runs a script before the first boot.
+func startOpenWrtWith(t *testing.T, radios int, prepare string) *openWrt {
+	t.Helper()
+	t.Parallel()
+	var channels []lab.Channel
+	var onEach []lab.Radio
+	for n := range radios {
+		channels = append(channels, lab.Channel{Name: fmt.Sprint("air", n)})
+		onEach = append(onEach, lab.Radio{Channel: channels[n].Name})
+	}
 	l := labtest.Start(t, lab.Topology{
+		Channels: channels,
 		Nodes: []lab.NodeSpec{
-			{Name: "a", Kind: lab.Legacy},
-			{Name: "r", NoOVS: true, NoAgent: true, NoAddress: true},
+			{Name: "a", Kind: lab.Legacy, Radios: slices.Clone(onEach)},
+			{Name: "r", NoOVS: true, NoAgent: true, NoAddress: true, Radios: onEach},
 			{Name: "b", Kind: lab.Legacy},
 		},
 		Links: lab.Chain("a", "r", "b"),
@@ -47,8 +62,13 @@ func startOpenWrt(t *testing.T) *openWrt {
 		}
 		w.killAll()
 	})
+	self, err := os.Executable()
+	labtest.Must(t, err)
+	for name := range openWrtTools {
+		labtest.Must(t, os.Symlink(self, filepath.Join(w.root, "bin", name)))
+	}
 	// The kernel runs a script's interpreter by its absolute path, so each one gets a wrapper.
-	w.sh(`mkdir run etc/rc.d; mv etc/init.d etc/scripts; mkdir etc/init.d
+	w.sh(`mkdir run etc/rc.d; mv etc/init.d etc/scripts; mkdir etc/init.d; ln -s "$OVS_RUNDIR" etc/openvswitch
 		for name in $(ls etc/scripts); do
 			echo "#!/bin/sh
 				exec busybox ash $ROOT/etc/rc.common $ROOT/etc/scripts/$name \$1" >etc/init.d/$name
@@ -58,6 +78,7 @@ func startOpenWrt(t *testing.T) *openWrt {
 	for option, value := range map[string]string{"datapath": "netdev", "ovs_rundir": w.node.Dir, "socket": w.root + "/run/o2o.sock"} {
 		w.set(option, value)
 	}
+	w.sh(prepare)
 	w.boot()
 	w.waitTransit()
 	w.plainFiles, w.plainRadio = w.files(), w.radioSettings()
@@ -110,8 +131,9 @@ func (w *openWrt) set(option, value string) {
 // boot runs the init scripts in the order of their START values.
 func (w *openWrt) boot() {
 	w.t.Helper()
-	w.sh(`for name in openvswitch o2o-rollback network o2o olsrd; do
-		if etc/init.d/$name enabled; then etc/init.d/$name boot; fi
+	w.sh(`for name in openvswitch S16o2o-plain o2o-rollback network o2o olsrd babeld; do
+		if [ -L etc/rc.d/$name ]; then busybox ash $ROOT/etc/rc.d/$name boot
+		elif [ -e etc/rc.d/$name ]; then etc/init.d/$name boot; fi
 	done`)
 }
 
@@ -131,7 +153,8 @@ func (w *openWrt) killAll() {
 func (w *openWrt) powerCut() {
 	w.t.Helper()
 	w.killAll()
-	w.sh(`etc/init.d/network stop; ip link set wlan0 arp on; echo 0 >/proc/sys/net/ipv4/conf/wlan0/rp_filter
+	w.sh(`for port in mesh0 br-o2o ovs-netdev; do ip link del $port 2>/dev/null || :; done; nft flush ruleset
+		ip -4 address flush dev wlan0; ip link set wlan0 arp on; echo 0 >/proc/sys/net/ipv4/conf/wlan0/rp_filter
 		echo ` + strings.Fields(w.plainRadio)[1] + ` >/proc/sys/net/ipv6/conf/wlan0/disable_ipv6`)
 }
 
@@ -140,6 +163,7 @@ func (w *openWrt) files() map[string]string {
 	for _, name := range []string{"network", "wireless", "olsrd", "firewall", "openvswitch"} {
 		files[name] = w.sh("cat etc/config/" + name)
 	}
+	files["babeld"] = w.sh("[ ! -e etc/babeld.conf ] || cat etc/babeld.conf")
 	return files
 }
 
@@ -170,18 +194,29 @@ func (w *openWrt) wantHybrid() {
 // wantPlain checks that the router forwards, and that nothing is left of a conversion.
 func (w *openWrt) wantPlain() {
 	w.t.Helper()
-	w.eventually("[ ! -e etc/o2o/pending.json ] && [ ! -e etc/o2o/setup.json ]")
+	w.wantPlainConfig()
+	w.fails("o2o check --config etc/config/o2o --enabled", "disabled")
+	w.fails("ovs-vsctl show", "connection failed")
+	for _, table := range []string{"Bridge", "QoS", "Flow_Table"} {
+		w.wantNoRows(table)
+	}
+}
+
+func (w *openWrt) wantNoRows(table string) {
+	w.t.Helper()
+	w.prints(`ovsdb-tool query "$OVS_RUNDIR/conf.db" '["Open_vSwitch", {"op": "select", "table": "`+table+`", "where": []}]'`, `"rows":[]`)
+}
+
+// wantPlainConfig checks that the router forwards, with the config that it had.
+func (w *openWrt) wantPlainConfig() {
+	w.t.Helper()
+	w.eventually("[ ! -e etc/o2o/pending.json ] && [ ! -e etc/o2o/setup.json ] && [ ! -e etc/o2o/plain.sh ]")
 	if got := w.files(); !maps.Equal(got, w.plainFiles) {
 		w.t.Errorf("the files are %q, were %q", got, w.plainFiles)
 	}
 	if got := w.radioSettings(); got != w.plainRadio {
 		w.t.Errorf("the radio's rp_filter, disable_ipv6 and NOARP are %q, were %q", got, w.plainRadio)
 	}
-	w.fails("o2o check --config etc/config/o2o --enabled", "disabled")
 	w.fails("ip link show mesh0", "does not exist")
-	w.fails("ovs-vsctl show", "connection failed")
-	for _, table := range []string{"Bridge", "QoS", "Flow_Table"} {
-		w.prints(`ovsdb-tool query "$OVS_RUNDIR/conf.db" '["Open_vSwitch", {"op": "select", "table": "`+table+`", "where": []}]'`, `"rows":[]`)
-	}
 	w.waitTransit()
 }

@@ -64,3 +64,10 @@ func (b Bridge) Killed() string {
 	}
 	return ""
 }
+
+// QuietFlowLog keeps ovs-vswitchd, until it stops, from logging each minute how many rules have changed.
+// Warnings stay. On OpenWrt its log is in RAM and is never rotated.
+func (b Bridge) QuietFlowLog(ctx context.Context) error {
+	_, err := b.run(ctx, "ovs-appctl", "vlog/set", "connmgr:file:warn")
+	return err
+}

@@ -5,6 +5,7 @@ import (
 	"bytes"
 	"compress/gzip"
 	"crypto/sha256"
+	"debug/buildinfo"
 	"debug/elf"
 	"fmt"
 	"io"
@@ -127,6 +128,15 @@ func TestIPK(t *testing.T) {
 		"-rwxr-xr-x root/root ./usr/libexec/o2o-start-ovs ")
 
 	root, control := unpackIPK(t, ipk)
+	notices := string(read(t, root+"/usr/share/licenses/o2o/NOTICES"))
+	contains(t, "the notices", notices, "= Go: LICENSE\n", "Copyright 2009 The Go Authors", "Apache License", "Simon Eskildsen")
+	built, err := buildinfo.ReadFile(root + "/usr/sbin/o2o")
+	if err != nil || len(built.Deps) == 0 {
+		t.Fatalf("the binary names no modules: %v", err)
+	}
+	for _, module := range built.Deps {
+		contains(t, "the notices", notices, "= "+module.Path+" "+module.Version+": ")
+	}
 	size := 0
 	if err := filepath.WalkDir(root, func(path string, entry fs.DirEntry, err error) error {
 		if err == nil && !entry.IsDir() {
@@ -196,7 +206,7 @@ func TestScriptsUnderBusybox(t *testing.T) {
 	run(t, `for script in postinst prerm; do sed "s|/lib/functions.sh|$1/functions.sh|; s|/etc/init.d/|$1/|g" packaging/scripts/$script >"$1/$script"; done
 		cd "$1"; mkdir -p "offline$1"
 		echo 'default_postinst() { echo "start $pkgname"; }; default_prerm() { echo "stop $pkgname"; }' | tee functions.sh >"offline$1/functions.sh"
-		printf '#!/bin/sh\necho "${0##*/} $*"; exit $FAIL\n' | tee o2o >rpcd; chmod +x o2o rpcd`, dir)
+		printf '#!/bin/sh\necho "${0##*/} $*"; exit $FAIL\n' | tee o2o o2o-rollback >rpcd; chmod +x o2o* rpcd`, dir)
 	for call, want := range map[string]string{
 		"busybox ash prerm remove":                       "o2o setup --undo\nstop o2o\n",
 		"busybox ash prerm 1.2.3-r1":                     "o2o setup --undo\nstop o2o\n",
@@ -212,6 +222,6 @@ func TestScriptsUnderBusybox(t *testing.T) {
 		}
 	}
 	upgrade := run(t, `sed "s|/etc/init.d/|$1/|g" packaging/scripts/post-upgrade | busybox ash`, dir)
-	contains(t, "post-upgrade", upgrade, "o2o restart")
+	contains(t, "post-upgrade", upgrade, "o2o restart", "o2o-rollback start")
 	contains(t, "the rpcd plugin", run(t, "busybox ash openwrt/files/usr/libexec/rpcd/o2o list"), `{ "status": {} }`)
 }

@@ -147,7 +147,7 @@ var errorCases = []struct{ text, want string }{
 	{"option bridge mesh0", "already the bridge"},
 	{"config radio\noption device wlan0\noption interface m", "f:6: option device \"wlan0\": that name is already the device on line 3"},
 	{"config radio\noption device wlan1", "f:2: radio section lacks option interface"},
-	{repeat("config radio\noption device d%[1]d\noption interface i%[1]d\n", 8), "at most 8"},
+	{repeat("config radio\noption device d%[1]d\noption interface i%[1]d\n", 32), "at most 32"},
 	{repeat("option x%d 1\n", 40), "f: and 10 more errors"},
 }
 

@@ -13,10 +13,10 @@ import (
 	"o2o/openwrt/uci"
 )
 
-const (
-	maxRadios = 8
-	maxFaults = 30
-)
+// MaxRadios is how many radios and cables one router can put in the switch.
+const MaxRadios = 32
+
+const maxFaults = 30
 
 // reader collects every fault of a file, so that one round of editing mends it.
 type reader struct {
@@ -94,8 +94,8 @@ func (r *reader) agent(s uci.Section, c *Config) {
 func (r *reader) radios(sections []uci.Section, c *Config, complete bool) {
 	usedBy := map[string]string{c.Bridge: "the bridge"}
 	for i, s := range sections {
-		if i == maxRadios {
-			r.failf(s.Line, "too many radio sections: at most %d are allowed", maxRadios)
+		if i == MaxRadios {
+			r.failf(s.Line, "too many radio sections: at most %d are allowed", MaxRadios)
 			return
 		}
 		var radio Radio

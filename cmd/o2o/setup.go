@@ -21,7 +21,7 @@ func setupCommand() *cli.Command {
 		Name:  "setup",
 		Usage: "turn this OpenWrt router with olsrd into a hybrid node, or back",
 		Description: "Prints the uci changes that move each mesh address to an internal port of Open vSwitch.\n" +
-			"With --apply it makes them, and rolls back unless the OLSR neighbours return, also if\n" +
+			"With --apply it makes them, and rolls back unless every link and routing daemon returns, also if\n" +
 			"the session drops or the router restarts.",
 		Flags: []cli.Flag{
 			&cli.BoolFlag{Name: "apply", Usage: "make the changes"},
@@ -57,7 +57,12 @@ func runSetup(c *cli.Context) error {
 			return s.Apply(ctx, wishes, c.Duration("timeout"), c.Bool("force"))
 		}
 	case c.Bool("recover"):
-		work = func(ctx context.Context, s setup.Setup) error { return s.Recover(ctx, c.Bool("booting")) }
+		work = func(ctx context.Context, s setup.Setup) error {
+			if c.IsSet("timeout") {
+				s.Patience = c.Duration("timeout")
+			}
+			return s.Recover(ctx, c.Bool("booting"))
+		}
 	default:
 		text, err := setup.Setup{Root: c.String("root")}.Describe(c.Context, wishes)
 		fmt.Fprint(c.App.Writer, text)

@@ -43,7 +43,7 @@ func Examine(ctx context.Context, root string, agent config.Config) Report {
 		d.router.Firewall = nil
 	}
 	return Report{
-		d.onOpenWrt(files), d.switchRuns(ctx), d.agentRuns(ctx), d.bridge(ctx), d.addresses(), d.olsrd(),
+		d.onOpenWrt(files), d.switchRuns(ctx), d.agentRuns(ctx), d.bridge(ctx), d.addresses(), d.olsrd(ctx), d.otherDaemons(),
 		d.meshForwarding(ctx), d.onOpenWrt(d.olsrPort()), d.onOpenWrt(d.transit()), d.tables(), d.identity(ctx), d.controllers(),
 	}
 }

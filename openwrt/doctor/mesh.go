@@ -3,8 +3,10 @@ package doctor
 import (
 	"context"
 	"fmt"
+	"net"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/vishvananda/netlink"
 
@@ -43,11 +45,12 @@ func (d doctor) wifi(radio config.Radio) uci.Section {
 	return uci.Section{}
 }
 
-func (d doctor) olsrd() result {
+func (d doctor) olsrd(ctx context.Context) result {
 	r := result{subject: "OLSR"}
 	configured := d.router.OLSRInterfaces()
 	byUCI := len(configured) > 0 && d.router.OLSRConfigFile() == ""
 	inOlsrd := func(name string) bool { return slices.Contains(configured, name) }
+	var unused []string
 	for _, radio := range d.agent.Radios {
 		heardOnRadio, _ := router.Neighbours(radio.Device) // a missing device is reported with the addresses
 		routes, _ := router.Routes(radio.Interface)
@@ -63,8 +66,60 @@ func (d doctor) olsrd() result {
 			r.add(fmt.Sprintf("its routes leave by the radio %s and not by %s", radio.Device, radio.Interface),
 				"make olsrd use "+radio.Interface+", and restart it")
 		case len(routes) == 0:
-			r.add("no route leads to a neighbour on "+radio.Interface,
-				"mend any other problem first; then check that olsrd runs on "+radio.Interface+" and that a neighbour is in range")
+			unused = append(unused, radio.Interface)
+		}
+	}
+	for _, port := range withoutNeighbours(ctx, unused, d.router.HelloWindow()) {
+		r.add("no route leads to a neighbour on "+port+", and olsrd lists none there",
+			"mend any other problem first; then check that olsrd runs on "+port+" and that a neighbour is in range")
+	}
+	return r
+}
+
+// withoutNeighbours listens to olsrd, which gives no route to a link while it has a better one to the same neighbour.
+func withoutNeighbours(ctx context.Context, ports []string, window time.Duration) []string {
+	listeners := map[string]*router.Listener{}
+	for _, port := range ports {
+		if l, err := router.Listen(port); err == nil { // a missing port has no neighbours
+			defer l.Close()
+			listeners[port] = l
+		}
+	}
+	for end := time.Now().Add(window); len(listeners) > 0 && ctx.Err() == nil && time.Now().Before(end); time.Sleep(100 * time.Millisecond) {
+		for port, l := range listeners {
+			announced := l.Announced()
+			if len(announced.Neighbours) > 0 {
+				ports = slices.DeleteFunc(ports, func(p string) bool { return p == port })
+			}
+			if len(announced.Neighbours) > 0 || announced.Hellos > 1 {
+				delete(listeners, port)
+			}
+		}
+	}
+	return ports
+}
+
+func (d doctor) otherDaemons() result {
+	r := result{subject: "other routing daemons"}
+	routes, err := router.AllRoutes()
+	if err != nil {
+		r.skipped = "cannot read the routes: " + err.Error()
+	}
+	for _, radio := range d.agent.Radios {
+		if own, _ := router.Addresses(radio.Interface); len(own) == 0 {
+			continue // the radio is still the kernel's
+		}
+		for _, path := range d.router.DaemonsNaming(radio.Device) {
+			if _, logical := d.router.Network.Find(radio.Device); !slices.Contains(d.router.DaemonsNaming(radio.Interface), path) && !logical {
+				r.add(fmt.Sprintf("%s names the radio %s, on which its daemon hears nothing", path, radio.Device),
+					fmt.Sprintf("name %s there in its place, and reload the daemon", radio.Interface))
+			}
+		}
+		device, err := net.InterfaceByName(radio.Device)
+		if err == nil && slices.ContainsFunc(routes, func(route netlink.Route) bool {
+			return route.Family == netlink.FAMILY_V6 && route.LinkIndex == device.Index && route.Gw != nil
+		}) {
+			r.add(fmt.Sprintf("IPv6 routes leave by the radio %s and not by %s", radio.Device, radio.Interface), "make their daemon use "+radio.Interface+", and restart it")
 		}
 	}
 	return r

@@ -23,11 +23,11 @@ func (d doctor) switchRuns(ctx context.Context) result {
 		return r
 	}
 	if !d.autostarts(ctx, "openvswitch") {
-		r.add("it does not start at boot, so a restart would take this router off the mesh", "service openvswitch enable")
+		r.add("it does not start at boot, so a restart would undo the setup, or take a router that was converted by hand off the mesh", "service openvswitch enable")
 	}
 	if _, err := d.ovs.VSCtl(ctx, "list-br"); err != nil {
 		r.add("its database does not answer in "+d.agent.OVSRunDir, "service openvswitch restart, or correct option ovs_rundir")
-	} else if _, err := router.Run(ctx, "env", "OVS_RUNDIR="+d.agent.OVSRunDir, "ovs-appctl", "--timeout=5", "version"); err != nil {
+	} else if router.SwitchAnswers(ctx, d.agent.OVSRunDir) != nil {
 		r.add("ovs-vswitchd does not answer", "service openvswitch restart")
 	}
 	return r

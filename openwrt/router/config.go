@@ -15,6 +15,9 @@ import (
 // Config is the UCI files that matter to a mesh node. A file that is absent is empty.
 type Config struct {
 	Network, Wireless, Olsrd, Firewall, OVS, O2O uci.File
+	SQM, QoS                                     uci.File
+	// Daemons has the text of the other routing daemons' config files, by their path on the router.
+	Daemons map[string]string
 }
 
 // ConfigPath returns where the named UCI file is on the router whose file system is at root.
@@ -32,7 +35,13 @@ func Load(root string) (Config, error) {
 		}
 		return file
 	}
-	c := Config{load("network"), load("wireless"), load("olsrd"), load("firewall"), load("openvswitch"), load("o2o")}
+	c := Config{
+		Network: load("network"), Wireless: load("wireless"), Olsrd: load("olsrd"), Firewall: load("firewall"),
+		OVS: load("openvswitch"), O2O: load("o2o"), Daemons: loadDaemons(root),
+	}
+	// These are read only to warn, so a fault in them stops nothing.
+	c.SQM, _ = uci.Load(ConfigPath(root, "sqm"))
+	c.QoS, _ = uci.Load(ConfigPath(root, "qos"))
 	return c, errors.Join(errs...)
 }
 

@@ -35,6 +35,20 @@ func Routes(device string) ([]netlink.Route, error) {
 	return slices.DeleteFunc(routes, func(r netlink.Route) bool { return r.Gw == nil }), err
 }
 
+// AllRoutes returns the routes of all tables, for IPv4 and IPv6.
+func AllRoutes() (all []netlink.Route, err error) {
+	for _, family := range []int{netlink.FAMILY_V4, netlink.FAMILY_V6} {
+		routes, err := dump(func() ([]netlink.Route, error) {
+			return netlink.RouteListFiltered(family, &netlink.Route{Table: unix.RT_TABLE_UNSPEC}, netlink.RT_FILTER_TABLE)
+		})
+		if err != nil {
+			return nil, err
+		}
+		all = append(all, routes...)
+	}
+	return all, nil
+}
+
 // Rules returns the IPv4 policy rules.
 func Rules() ([]netlink.Rule, error) {
 	return dump(func() ([]netlink.Rule, error) { return netlink.RuleList(netlink.FAMILY_V4) })

@@ -50,3 +50,9 @@ func Service(ctx context.Context, root, name, action string) error {
 	_, err := Run(ctx, filepath.Join(root, "etc/init.d", name), action)
 	return err
 }
+
+// SwitchAnswers returns an error unless the ovs-vswitchd whose sockets are in runDir runs and answers.
+func SwitchAnswers(ctx context.Context, runDir string) error {
+	_, err := Run(ctx, "env", "OVS_RUNDIR="+runDir, "ovs-appctl", "--timeout=5", "version")
+	return err
+}

@@ -28,8 +28,6 @@ const (
 	maxTimeout = time.Hour
 	// minFreeFlash is room for the switch's database, and for writing the files back.
 	minFreeFlash = 128 << 10
-	// guardService reverts a pending conversion: at boot, and when the process that made it dies.
-	guardService = "o2o-rollback"
 )
 
 // Setup acts on one router.
@@ -38,6 +36,8 @@ type Setup struct {
 	Root string
 	// Say reports progress. It must not block.
 	Say func(message string)
+	// Patience is how long [Setup.Recover] waits for Open vSwitch, and for each internal port. Zero is a minute.
+	Patience time.Duration
 }
 
 func (s Setup) sayf(format string, args ...any) { s.Say(fmt.Sprintf(format, args...)) }
@@ -77,7 +77,7 @@ func (s Setup) plan(ctx context.Context, wishes Wishes) (plan, config.Config, er
 	if len(cfg.Network) == 0 {
 		return fail(errors.New("there is no /etc/config/network; setup only works on OpenWrt"))
 	}
-	now, err := readKernel(ctx)
+	now, err := readKernel(ctx, s.Root)
 	if err != nil {
 		return fail(err)
 	}
@@ -91,7 +91,7 @@ func (s Setup) plan(ctx context.Context, wishes Wishes) (plan, config.Config, er
 	}
 	agent, err := config.Parse(config.DefaultPath, text)
 	if err != nil {
-		return fail(fmt.Errorf("the agent's config would not be valid:\n%w", err))
+		return fail(fmt.Errorf("the agent's config would not be valid:\n%s", withoutLines(err)))
 	}
 	if section, ok := cfg.OVSBridge(agent.Bridge); ok {
 		return fail(fmt.Errorf("openvswitch.%s declares the bridge %s, which must be o2o's alone; remove that section or choose another option bridge", section.Ref(), agent.Bridge))
@@ -100,6 +100,18 @@ func (s Setup) plan(ctx context.Context, wishes Wishes) (plan, config.Config, er
 		return fail(errors.New("the kernel has no openvswitch module; install kmod-openvswitch"))
 	}
 	return p, agent, nil
+}
+
+// withoutLines is for faults in text that is in no file yet.
+func withoutLines(err error) string {
+	var b strings.Builder
+	for line := range strings.Lines(err.Error()) {
+		if rest, ok := strings.CutPrefix(line, config.DefaultPath+":"); ok {
+			line = strings.TrimPrefix(strings.TrimLeft(rest, "0123456789"), ":")
+		}
+		b.WriteString(strings.TrimLeft(line, " "))
+	}
+	return b.String()
 }
 
 // Apply converts the router. It rolls back unless the OLSR neighbours return within timeout, or if ctx ends first.
@@ -120,11 +132,12 @@ func (s Setup) Apply(ctx context.Context, wishes Wishes, timeout time.Duration, 
 	if err := errors.Join(s.checkUncommitted(), s.checkFlash()); err != nil {
 		return err
 	}
-	roll, err := takeRoll(ctx, p.Links)
+	cfg, _ := router.Load(s.Root) // the plan has just read it
+	roll, err := takeRoll(ctx, p.Links, cfg.HelloWindow())
 	if err != nil {
 		return err
 	}
-	if len(roll) == 0 && !alone {
+	if roll.neighbours() == 0 && !alone {
 		return errors.New("olsrd has no neighbours on these links, so a failure could not be noticed and rolled back; add --force to convert all the same")
 	}
 	s.Say(strings.TrimSuffix(p.String(), "\n"))
@@ -141,10 +154,8 @@ func (s Setup) Apply(ctx context.Context, wishes Wishes, timeout time.Duration, 
 	}
 	os.Remove(s.path(failureFile))
 
-	err = s.startAgent(ctx, &p, agent, min(timeout, stepTimeout))
-	if err == nil {
-		err = s.moveAddresses(ctx, p, agent, roll, timeout)
-	}
+	qdiscs := qdiscsOn(p.Links)
+	err = s.convert(ctx, &p, agent, roll, timeout)
 	if err == nil {
 		err = s.rename(pendingFile, doneFile)
 	}
@@ -154,8 +165,22 @@ func (s Setup) Apply(ctx context.Context, wishes Wishes, timeout time.Duration, 
 		}
 		return fmt.Errorf("rolled back: %w", err)
 	}
-	s.Say("Done: this is a hybrid node. See \"o2o status\". Run \"o2o setup --undo\" before flashing an image that lacks o2o.")
+	s.warnOfLostQdiscs(qdiscs, p.Links)
+	s.Say("Done: this is a hybrid node. See \"o2o status\".")
 	return nil
+}
+
+// convert makes the changes, with the guard standing by throughout.
+func (s Setup) convert(ctx context.Context, p *plan, agent config.Config, roll *rollCall, timeout time.Duration) error {
+	if err := s.startGuard(ctx, timeout); err != nil {
+		return err
+	}
+	ctx, stop := s.watchGuard(ctx, timeout)
+	defer stop()
+	if err := s.startAgent(ctx, p, agent, min(timeout, stepTimeout)); err != nil {
+		return err
+	}
+	return s.moveAddresses(ctx, *p, agent, roll, timeout)
 }
 
 // checkUncommitted refuses when uci holds changes that would hide ours, or go live with them.
@@ -188,9 +213,6 @@ func (s Setup) autostarts(ctx context.Context, name string) bool {
 
 // startAgent gets as far as the internal ports. The router forwards as before throughout.
 func (s Setup) startAgent(ctx context.Context, p *plan, agent config.Config, timeout time.Duration) error {
-	if err := s.startGuard(ctx); err != nil {
-		return err
-	}
 	s.Say("Starting Open vSwitch and the agent.")
 	if err := s.edit(editedFiles[:agentFiles], p.changes); err != nil {
 		return err
@@ -231,19 +253,11 @@ func (s Setup) startAgent(ctx context.Context, p *plan, agent config.Config, tim
 	})
 }
 
-func (s Setup) startGuard(ctx context.Context) error {
-	if err := router.Service(ctx, s.Root, guardService, "enable"); err != nil {
-		return err
-	}
-	unix.Sync() // the link that makes it run at boot must be on flash before the changes are
-	return router.Service(ctx, s.Root, guardService, "start")
-}
-
-func (s Setup) moveAddresses(ctx context.Context, p plan, agent config.Config, roll rollCall, timeout time.Duration) error {
+func (s Setup) moveAddresses(ctx context.Context, p plan, agent config.Config, roll *rollCall, timeout time.Duration) error {
 	s.sayf("Moving the addresses. A session over the mesh may stall or drop; setup carries on without it,\n"+
-		"and rolls back unless the neighbours (%d) return within %s. Run \"o2o setup\" later to see the result.", len(roll), timeout)
+		"and rolls back unless the neighbours (%d) return within %s. Run \"o2o setup\" later to see the result.", roll.neighbours(), timeout)
 	deadline := time.Now().Add(timeout)
-	if err := s.edit(editedFiles[agentFiles:], p.changes); err != nil {
+	if err := errors.Join(s.edit(editedFiles[agentFiles:], p.changes), s.moveDaemons(p.record, true)); err != nil {
 		return err
 	}
 	if err := router.Service(ctx, s.Root, "network", "reload"); err != nil {
@@ -254,8 +268,12 @@ func (s Setup) moveAddresses(ctx context.Context, p plan, agent config.Config, r
 			return err
 		}
 	}
+	defer roll.close()
+	if err := roll.listen(func(l link) string { return l.Port }); err != nil {
+		return err
+	}
 	s.reloadUsers(ctx)
-	if err := until(ctx, time.Until(deadline), "the OLSR neighbours", func() error { return roll.call(ctx) }); err != nil {
+	if err := until(ctx, time.Until(deadline), "the mesh", func() error { return roll.call(ctx) }); err != nil {
 		if ctx.Err() != nil || !roll.quorum() {
 			return err
 		}
@@ -270,7 +288,7 @@ func (s Setup) moveAddresses(ctx context.Context, p plan, agent config.Config, r
 // reloadUsers tells the services that resolve a logical interface to its device to look again.
 // Their scripts also fail over trifles, such as a missing optional module, so that is only a warning.
 func (s Setup) reloadUsers(ctx context.Context) {
-	for _, name := range []string{"firewall", "olsrd", "olsrd6"} {
+	for _, name := range append([]string{"firewall", "olsrd"}, router.DaemonServices()...) {
 		if name != "olsrd" && !s.autostarts(ctx, name) {
 			continue // a reload would start a service that is meant to be off
 		}
@@ -290,6 +308,9 @@ func until(ctx context.Context, timeout time.Duration, what string, check func()
 		if time.Now().After(deadline) {
 			return fmt.Errorf("gave up waiting for %s: %w", what, err)
 		}
+	}
+	if cause := context.Cause(ctx); !errors.Is(cause, context.Canceled) {
+		return cause
 	}
 	return fmt.Errorf("interrupted while waiting for %s", what)
 }

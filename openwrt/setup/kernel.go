@@ -23,22 +23,30 @@ type kernel struct {
 }
 
 type device struct {
-	ethernet, bridge, enslaved bool
-	internal                   bool // may be a port that Open vSwitch made
+	ethernet, bridge bool
+	internal         bool // may be a port that Open vSwitch made
+	keysByNetlink    bool // see router.KeysByNetlink
+	master           string
 }
 
-func readKernel(ctx context.Context) (kernel, error) {
+func readKernel(ctx context.Context, root string) (kernel, error) {
 	k := kernel{devices: map[string]device{}, deviceOf: map[string]string{}}
 	links, err := netlink.LinkList()
 	if err != nil {
 		return k, fmt.Errorf("list the network devices: %w", err)
 	}
+	names := map[int]string{}
 	for _, l := range links {
+		names[l.Attrs().Index] = l.Attrs().Name
+	}
+	for _, l := range links {
+		_, notRadio := os.Stat(filepath.Join(root, "sys/class/net", l.Attrs().Name, "phy80211"))
 		k.devices[l.Attrs().Name] = device{
-			ethernet: l.Attrs().EncapType == "ether",
-			bridge:   l.Type() == "bridge",
-			enslaved: l.Attrs().MasterIndex != 0,
-			internal: l.Type() == "openvswitch" || l.Type() == "tuntap",
+			ethernet:      l.Attrs().EncapType == "ether",
+			bridge:        l.Type() == "bridge",
+			internal:      l.Type() == "openvswitch" || l.Type() == "tuntap",
+			master:        names[l.Attrs().MasterIndex],
+			keysByNetlink: notRadio == nil && router.KeysByNetlink(l.Attrs().Index),
 		}
 	}
 	out, err := router.Run(ctx, "ubus", "call", "network.interface", "dump")

@@ -25,6 +25,8 @@ type link struct {
 	Unbound  []string `json:"unbound,omitempty"`
 	// WifiOptions has the earlier value of other wifi-iface options that were changed.
 	WifiOptions map[string]string `json:"wifi_options,omitempty"`
+	// OldBridge is set if an interface had made the bridge Device by option type, as before OpenWrt 21.02.
+	OldBridge *oldBridge `json:"old_bridge,omitempty"`
 }
 
 // candidate is a link as it was found, with the sections that make it up.
@@ -33,6 +35,7 @@ type candidate struct {
 	base    uci.Section // of Interface, past any aliases
 	members uci.File    // every interface that is directly on the device
 	wifi    uci.Section // the zero Section for a cable
+	bridged bool        // Device is a Linux bridge, which stays and keeps its port
 }
 
 func (c candidate) wireless() bool { return c.wifi.Type != "" }
@@ -45,13 +48,14 @@ func findLink(cfg router.Config, now kernel, name string) (candidate, error) {
 	}
 	c := candidate{link: link{Interface: name, Device: router.Device(base)}, base: base}
 	own, _ := cfg.Network.Find(name)
-	if proto := own.Get("proto"); proto != "static" || own.Get("ipaddr") == "" {
-		return c, fmt.Errorf("it has no static IPv4 address (proto %q); tunnels and uplinks stay with the kernel", proto)
+	if err := checkProto(own); err != nil {
+		return c, err
 	}
-	if isBridge(cfg, now, base) {
-		return c, errors.New("it is a Linux bridge; give the mesh an interface of its own on one port, VLAN or radio")
+	find := c.findWifi
+	if c.bridged = isBridge(cfg, now, base); c.bridged {
+		find = c.findBridge
 	}
-	if err := c.findWifi(cfg, now); err != nil {
+	if err := find(cfg, now); err != nil {
 		return c, err
 	}
 	switch device, exists := now.devices[c.Device]; {
@@ -61,18 +65,30 @@ func findLink(cfg router.Config, now kernel, name string) (candidate, error) {
 		return c, fmt.Errorf("its device %q does not exist at the moment; bring it up first", c.Device)
 	case !device.ethernet:
 		return c, fmt.Errorf("its device %q carries no Ethernet frames", c.Device)
-	case device.enslaved:
-		return c, fmt.Errorf("its device %q is a port of a bridge already", c.Device)
+	case device.master != "":
+		return c, fmt.Errorf("its device %q is a port of %q already", c.Device, device.master)
+	case !c.bridged && c.wifi.Get("mode") != "mesh" && hasHandshake(c.wifi) && !device.keysByNetlink:
+		return c, fmt.Errorf("it is encrypted, and the driver of %q delivers the key exchange as ordinary frames, which Open vSwitch would keep "+
+			"from hostapd and wpa_supplicant", c.Device)
 	}
 	return c, c.findMembers(cfg)
 }
 
-func isBridge(cfg router.Config, now kernel, iface uci.Section) bool {
-	name := router.Device(iface)
-	return iface.Get("type") == "bridge" || now.devices[name].bridge ||
-		slices.ContainsFunc(cfg.Network.OfType("device"), func(s uci.Section) bool {
-			return s.Get("type") == "bridge" && s.Get("name") == name
-		})
+// checkProto accepts an interface whose address netifd puts on whatever device the section names.
+func checkProto(iface uci.Section) error {
+	tunnels := []string{"wireguard", "gre", "grev6", "ipip", "ipip6", "vti", "xfrm", "6in4", "ppp", "pppoe", "pptp", "l2tp", "openconnect", "openvpn"}
+	switch proto := iface.Get("proto"); {
+	case proto == "static" && iface.Get("ipaddr") != "":
+		return nil
+	case proto == "static" || proto == "none" || proto == "":
+		return errors.New("/etc/config/network gives it no IPv4 address, so setup has none to move")
+	case proto == "dhcp":
+		return errors.New(`it gets its address by DHCP (proto "dhcp"), and setup moves only static ones`)
+	case slices.Contains(tunnels, proto):
+		return fmt.Errorf("it is a tunnel (proto %q), which carries no Ethernet frames", proto)
+	default:
+		return fmt.Errorf("the script of its proto %q sets up its device and addresses, and setup cannot point that at an internal port", proto)
+	}
 }
 
 func (c *candidate) findWifi(cfg router.Config, now kernel) error {
@@ -89,8 +105,8 @@ func (c *candidate) findWifi(cfg router.Config, now kernel) error {
 	c.wifi = found[0]
 	c.Networks = c.wifi.Words("network")
 	switch mode := c.wifi.Get("mode"); {
-	case mode != "adhoc" && mode != "mesh":
-		return fmt.Errorf("its radio is in mode %q; only adhoc and mesh (802.11s) can be converted", mode)
+	case !slices.Contains([]string{"adhoc", "mesh", "ap", "sta"}, mode):
+		return fmt.Errorf("its radio is in mode %q; only adhoc, mesh (802.11s), ap and sta can be converted", mode)
 	case mode == "adhoc" && encrypted(c.wifi):
 		return errors.New("it is an encrypted ad hoc link, whose key exchange Open vSwitch may keep from wpa_supplicant")
 	}
@@ -117,13 +133,19 @@ func encrypted(wifi uci.Section) bool {
 	return !slices.Contains([]string{"", "none"}, wifi.Get("encryption"))
 }
 
+// hasHandshake reports whether keys are agreed in EAPOL frames. 802.11s uses management frames instead.
+func hasHandshake(wifi uci.Section) bool {
+	return encrypted(wifi) && !strings.HasPrefix(wifi.Get("encryption"), "wep")
+}
+
 func (c *candidate) findMembers(cfg router.Config) error {
 	for _, s := range cfg.Interfaces() {
 		device, proto := router.Device(s), s.Get("proto")
 		switch {
+		case c.OldBridge != nil && s.Name == c.base.Name:
 		case device != c.Device && !slices.Contains(c.Networks, s.Name):
 			continue
-		case device != c.Device && device != "" || isBridge(cfg, kernel{}, s):
+		case device != c.Device && device != "" || s.Get("type") == "bridge":
 			return fmt.Errorf("its radio is also part of the interface %q, which has another device", s.Name)
 		case !slices.Contains([]string{"static", "none", "", "dhcp", "dhcpv6"}, proto):
 			return fmt.Errorf("the interface %q (proto %q) shares its device and cannot move with it", s.Name, proto)
@@ -140,8 +162,11 @@ func (c *candidate) findMembers(cfg router.Config) error {
 // convert returns the changes that put the internal port in the device's place.
 func (c *candidate) convert(cfg router.Config) []uci.Change {
 	changes := []uci.Change{set("network", c.Holder, "", "interface"), set("network", c.Holder, "proto", "none")}
-	if len(c.Networks) == 0 {
+	if len(c.Networks) == 0 || c.bridged {
 		changes = append(changes, set("network", c.Holder, "device", c.Device))
+	}
+	if c.OldBridge != nil {
+		changes = append(changes, c.declareBridge()...)
 	}
 	// These are the device's, and the agent copies them from there to the port.
 	for _, option := range []string{"macaddr", "mtu"} {
@@ -161,7 +186,7 @@ func (c *candidate) convert(cfg router.Config) []uci.Change {
 	if len(c.Networks) > 0 {
 		changes = append(changes, set("wireless", c.wifi.Ref(), "network", c.Holder))
 	}
-	if c.wireless() && c.wifi.Get("ifname") == "" {
+	if c.wireless() && !c.bridged && c.wifi.Get("ifname") == "" {
 		setWifi("ifname", c.Device)
 	}
 	if router.MeshForwards(c.wifi) {
@@ -185,6 +210,8 @@ func (l link) revert(cfg router.Config) []uci.Change {
 		case s.Name == l.Holder:
 			changes = append(changes, set("network", s.Name, "", ""))
 		case router.Device(s) != l.Port:
+		case l.OldBridge != nil && s.Name == l.OldBridge.Interface:
+			changes = append(changes, l.restoreBridge(cfg, s)...)
 		case slices.Contains(l.Unbound, s.Name):
 			changes = append(changes, set("network", s.Ref(), router.DeviceOption(s), ""))
 		default:

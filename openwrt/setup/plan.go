@@ -4,9 +4,11 @@ package setup
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"strings"
 
+	"o2o/agent/config"
 	"o2o/openwrt/router"
 	"o2o/openwrt/uci"
 )
@@ -25,6 +27,7 @@ type plan struct {
 	changes  []uci.Change
 	skipped  []string
 	warnings []string
+	renames  []string // as shell commands
 }
 
 // makePlan does no I/O.
@@ -40,7 +43,11 @@ func makePlan(cfg router.Config, now kernel, wishes Wishes) (plan, error) {
 		c.Holder = freeName(taken, func(n int) string { return "o2o_" + c.Port + strings.Repeat("_", n) })
 		p.changes = append(p.changes, c.convert(cfg)...)
 		p.Links = append(p.Links, c.link)
+		for _, path := range cfg.DaemonsNaming(c.Device) {
+			p.renames = append(p.renames, renameCommand(c.Device, c.Port)+" "+uci.Quote(path))
+		}
 	}
+	p.DaemonFiles = slices.Sorted(maps.Keys(cfg.Daemons))
 	p.enableOVS(cfg)
 	p.configureAgent(cfg, wishes)
 	p.warn(cfg, candidates, wishes)
@@ -80,6 +87,9 @@ func (p *plan) choose(cfg router.Config, now kernel, wanted []string) ([]candida
 	if len(chosen) == 0 || len(wanted) > 0 && len(p.skipped) > 0 {
 		return nil, errors.New(strings.Join(p.skipped, "\n"))
 	}
+	if len(chosen) > config.MaxRadios {
+		return nil, fmt.Errorf("olsrd runs on %d links that could be converted, and the agent takes %d; choose among them with --interface", len(chosen), config.MaxRadios)
+	}
 	return chosen, nil
 }
 
@@ -94,6 +104,11 @@ func namesInUse(cfg router.Config, now kernel) map[string]bool {
 			for _, name := range s.Words(option) {
 				taken[name] = true
 			}
+		}
+	}
+	for _, text := range cfg.Daemons { // so that renaming a port back touches nothing else
+		for _, name := range router.Names(text) {
+			taken[name] = true
 		}
 	}
 	for _, s := range cfg.Network {
@@ -163,22 +178,27 @@ func (p *plan) warn(cfg router.Config, candidates []candidate, wishes Wishes) {
 	}
 	warnf := func(format string, args ...any) { p.warnings = append(p.warnings, fmt.Sprintf(format, args...)) }
 	var zones uci.File
+	var hosts []string
 	for _, c := range candidates {
 		zones = append(zones, cfg.Zone(c.Device, []string{c.Interface, c.base.Name}))
 		if router.MeshForwards(c.wifi) {
 			warnf("802.11s forwarding (mesh_fwding) on %s is turned off, as OLSR does the routing. A node that is only reached through it will be cut off.", c.Device)
 		}
-		if encrypted(c.wifi) {
-			warnf("%s is encrypted. Open vSwitch on an encrypted mesh link is untested.", c.Device)
+		if encrypted(c.wifi) && !c.bridged {
+			warnf("%s is encrypted. Open vSwitch on an encrypted link is untested.", c.Device)
 		}
+		p.warnings = append(p.warnings, shapingWarnings(cfg, c, strings.EqualFold(agent.Get("datapath"), "netdev"))...)
 		if own, _ := cfg.Network.Find(c.Interface); isHostAddress(own) && len(wishes.ControlSubnets) == 0 && agent.Get("control_subnet") == "" {
-			warnf("%s has a /32 address, so a controller could steer traffic between routers. Name their addresses with --control-subnet.", c.Interface)
+			hosts = append(hosts, c.Interface)
 		}
 		for _, rule := range cfg.Firewall {
 			if rule.Type != "zone" && rule.Get("device") == c.Device {
 				warnf("firewall.%s matches the device %s. Change that to the internal port once the router is converted.", rule.Ref(), c.Device)
 			}
 		}
+	}
+	if len(hosts) > 0 {
+		warnf("The address of %s is a /32, so a controller could steer traffic between routers. Name their addresses with --control-subnet.", strings.Join(hosts, ", "))
 	}
 	p.chooseTransit(cfg.TransitFilters(zones), agent, wishes.Transit)
 	if len(wishes.Controllers) == 0 && agent.Get("controller")+agent.Get("discover") == "" {
@@ -214,6 +234,9 @@ func (p plan) String() string {
 		if len(changes) > 0 {
 			fmt.Fprintln(&b, "uci commit", file)
 		}
+	}
+	for _, command := range p.renames {
+		fmt.Fprintln(&b, command)
 	}
 	for _, w := range p.warnings {
 		comment("Warning: %s", w)

@@ -1,6 +1,7 @@
 package setup
 
 import (
+	"fmt"
 	"maps"
 	"os"
 	"path/filepath"
@@ -18,13 +19,15 @@ const (
 	meshInterface = "config interface 'mesh'\n\toption proto 'static'\n\toption ipaddr '10.0.0.1/16'\n"
 	adhoc         = "config wifi-iface\n\toption device 'radio0'\n\toption mode 'adhoc'\n\toption network 'mesh'\n"
 	onCable       = meshInterface + "\toption device 'eth1'\n"
+	meshBridge    = "config device\n\toption name 'br-mesh'\n\toption type 'bridge'\n"
 	openZone      = "config zone\n\toption name 'mesh'\n\toption forward 'ACCEPT'\n"
 )
 
 var running = kernel{
 	devices: map[string]device{
 		"wlan0": {ethernet: true}, "phy0-mesh0": {ethernet: true}, "eth1": {ethernet: true}, "eth0.2": {ethernet: true},
-		"br-lan": {ethernet: true, bridge: true}, "lan1": {ethernet: true, enslaved: true}, "tun0": {},
+		"br-lan": {ethernet: true, bridge: true}, "lan1": {ethernet: true, master: "br-lan"}, "lan2": {ethernet: true, master: "br-lan"}, "tun0": {},
+		"br-mesh": {ethernet: true, bridge: true}, "eth1.7": {ethernet: true, master: "br-mesh"}, "wlan1": {ethernet: true, keysByNetlink: true},
 		"mesh7": {ethernet: true, internal: true},
 	},
 	deviceOf: map[string]string{"mesh": "phy0-mesh0"},
@@ -67,7 +70,8 @@ func snapshot(t *testing.T, s Setup) files {
 	t.Helper()
 	all := files{}
 	paths, _ := filepath.Glob(s.path("etc/config/*"))
-	for _, path := range paths {
+	daemons, _ := filepath.Glob(s.path("etc/*.conf"))
+	for _, path := range append(paths, daemons...) {
 		data, err := os.ReadFile(path)
 		must(t, err)
 		info, err := os.Stat(path)
@@ -131,8 +135,61 @@ uci commit network
 			"wireless": adhoc + "\toption ifname 'wlan0'\n",
 			"olsrd":    "config Interface\n\toption interface 'mesh lan mesh0'\nconfig Interface\n\tlist interface 'wire4'\n",
 		},
-		want: []string{"mesh.device='mesh1'", "wire.device='mesh2'", `kernel: cannot convert the interface "lan"`, `"mesh0": it has no static`},
+		want: []string{"mesh.device='mesh1'", "wire.device='mesh2'", `kernel: cannot convert the interface "lan"`, `"mesh0": it is a tunnel`},
 		lack: []string{"wire4.device", "network.lan"},
+	},
+	{
+		name:  "access point",
+		files: files{"network": meshInterface, "wireless": adhoc + "\toption mode 'ap'\n\toption ifname 'wlan0'\n"},
+		want:  []string{"from wlan0 to the internal port mesh0"},
+	},
+	{
+		name:  "encrypted station, whose driver hands over the key exchange",
+		files: files{"network": meshInterface, "wireless": adhoc + "\toption mode 'sta'\n\toption ifname 'wlan1'\n\toption encryption 'psk2'\n"},
+		want:  []string{"from wlan1 to the internal port mesh0"},
+	},
+	{
+		name:  "bridge with one port",
+		files: files{"network": meshInterface + "\toption device 'br-mesh'\n" + meshBridge + "\tlist ports 'eth1.7'\n"},
+		want:  []string{"o2o.mesh0.device='br-mesh'", "o2o_mesh0.device='br-mesh'", "mesh.device='mesh0'"},
+		lack:  []string{"eth1.7"},
+	},
+	{
+		name:  "bridge with one port, in the old syntax",
+		files: files{"network": meshInterface + "\toption type 'bridge'\n\toption ifname 'eth1.7'\n\toption stp '1'\n"},
+		want:  []string{"bridge.name='br-mesh'", "bridge.ports='eth1.7'", "bridge.stp='1'", "o2o_mesh0.device='br-mesh'", "mesh.ifname='mesh0'", "mesh.type='none'"},
+	},
+	{
+		name: "bridge whose one port is an encrypted access point",
+		files: files{
+			"network":  meshInterface + "\toption device 'br-mesh'\n" + meshBridge,
+			"wireless": adhoc + "\toption mode 'ap'\n\toption encryption 'psk2'\n",
+		},
+		want: []string{"o2o_mesh0.device='br-mesh'", ".network'='o2o_mesh0'"},
+		lack: []string{"ifname", "encrypted"},
+	},
+	{
+		name: "other routing daemons",
+		files: files{
+			"network":      onCable,
+			"../bird.conf": "protocol babel mesh0 { interface \"eth1\", \"eth1.7\", \"eth10\"; }\n",
+			"babeld":       "config interface\n\toption ifname 'mesh' # on eth1\n",
+		},
+		want: []string{"internal port mesh1", "sed -i", "'/etc/bird.conf'"},
+		lack: []string{"babeld"},
+	},
+	{
+		name: "SQM and qos-scripts",
+		files: files{
+			"network": onCable, "o2o": "config agent 'main'\n\toption datapath 'netdev'\n", "qos": "config interface 'mesh'\n",
+			"sqm": "config queue\n\toption enabled '1'\n\toption interface 'eth1'\n\toption download '5000'\n\toption script 'simple.qos'\n",
+		},
+		want: []string{"SQM's download limit on eth1 will not work", "lose its priorities", "qos-scripts will move"},
+	},
+	{
+		name:  "SQM that goes on working",
+		files: files{"network": onCable, "sqm": "config queue\n\toption enabled '1'\n\toption interface 'eth1'\n\toption download '5000'\n"},
+		lack:  []string{"SQM"},
 	},
 	{
 		name:  "/32 address",
@@ -184,23 +241,28 @@ func TestPlan(t *testing.T) {
 // The power may fail after any file of the conversion, and again after any file of the rollback.
 func TestRevertRestoresEveryByteFromAnyPoint(t *testing.T) {
 	for _, c := range conversions {
-		for converted := range len(editedFiles) + 1 {
-			for reverted := range len(editedFiles) + 1 {
-				s := newRouter(t, c.files)
-				before := snapshot(t, s)
-				p, err := makePlan(load(t, s), running, c.wishes)
-				must(t, err)
-				must(t, s.writePending(p.record))
-				must(t, s.edit(editedFiles[:converted], p.changes))
-				r, err := s.readRecord(pendingFile)
-				must(t, err)
-				must(t, s.edit(editedFiles[:reverted], r.revert(load(t, s), false)))
-				must(t, s.edit(editedFiles, r.revert(load(t, s), false)))
-				if after := snapshot(t, s); !maps.Equal(after, before) {
-					t.Fatalf("%s, cut after %d and %d files:\ngot  %q\nwant %q", c.name, converted, reverted, after, before)
+		t.Run(c.name, func(t *testing.T) {
+			t.Parallel()
+			for converted := range len(editedFiles) + 1 {
+				for reverted := range len(editedFiles) + 1 {
+					s := newRouter(t, c.files)
+					before := snapshot(t, s)
+					p, err := makePlan(load(t, s), running, c.wishes)
+					must(t, err)
+					must(t, s.writePending(p.record))
+					must(t, s.edit(editedFiles[:converted], p.changes))
+					must(t, s.moveDaemons(p.record, true))
+					r, err := s.readRecord(pendingFile)
+					must(t, err)
+					must(t, s.edit(editedFiles[:reverted], r.revert(load(t, s), false)))
+					must(t, s.edit(editedFiles, r.revert(load(t, s), false)))
+					must(t, s.moveDaemons(r, false))
+					if after := snapshot(t, s); !maps.Equal(after, before) {
+						t.Fatalf("cut after %d and %d files:\ngot  %q\nwant %q", converted, reverted, after, before)
+					}
 				}
 			}
-		}
+		})
 	}
 }
 
@@ -228,26 +290,30 @@ func TestRevertKeepsLaterEdits(t *testing.T) {
 func TestRefusals(t *testing.T) {
 	const named = "\toption ifname 'wlan0'\n"
 	for want, own := range map[string]files{
-		"option config_file":         {"olsrd": "config olsrd\noption config_file /etc/olsrd.conf"},
-		"names no interface":         {"olsrd": "config Interface\nlist interface mesh\noption ignore 1"},
-		"not lead to an enabled":     {"network": meshInterface + "option device '@mesh'"},
-		`proto "dhcp"`:               {"network": onCable + "option proto dhcp"},
-		"is a Linux bridge":          {"network": meshInterface + "option device br-lan"},
-		"a Linux bridge; give":       {"network": onCable + "option type bridge"},
-		"port of a bridge":           {"network": meshInterface + "option device lan1"},
-		"no Ethernet":                {"network": meshInterface + "option device tun0"},
-		"does not exist":             {"network": meshInterface + "option device eth9"},
-		"no enabled wifi-iface":      {"network": meshInterface, "wireless": adhoc + "config wifi-device radio0\noption disabled 1"},
-		`in mode "ap"`:               {"network": meshInterface, "wireless": adhoc + "option mode ap"},
-		"encrypted ad hoc":           {"network": meshInterface, "wireless": adhoc + "option encryption psk2"},
-		"2 wifi-iface sections":      {"network": meshInterface, "wireless": adhoc + adhoc},
-		"set option ifname in each":  {"network": meshInterface, "wireless": adhoc + adhoc + "option network other"},
-		`but its wifi-iface is`:      {"network": onCable, "wireless": adhoc + named},
-		"which has another device":   {"network": meshInterface + "config interface lan\noption device br-lan", "wireless": adhoc + "list network lan"},
-		`"batadv_hardif"`:            {"network": onCable + "config interface bat\noption device eth1\noption proto batadv_hardif"},
-		"converted by hand":          {"network": meshInterface + "option device mesh7", "o2o": "config radio\noption interface mesh7"},
-		"device's name is unknown":   {"network": meshInterface + "option device '@down'\nconfig interface down", "wireless": adhoc + "option network down"},
-		"without a name shares its ": {"network": onCable + "config interface\noption device eth1"},
+		"option config_file":                           {"olsrd": "config olsrd\noption config_file /etc/olsrd.conf"},
+		"names no interface":                           {"olsrd": "config Interface\nlist interface mesh\noption ignore 1"},
+		"not lead to an enabled":                       {"network": meshInterface + "option device '@mesh'"},
+		`proto "dhcp"`:                                 {"network": onCable + "option proto dhcp"},
+		`proto "gluon_mesh" sets up`:                   {"network": "config interface mesh\noption proto gluon_mesh", "wireless": adhoc + named},
+		"gives it no IPv4 address":                     {"network": "config interface mesh\noption proto static\noption device eth1"},
+		"of 2 ports (eth1.7, wireless.@wifi-iface[0])": {"network": meshInterface + "option device br-mesh\n" + meshBridge + "list ports eth1.7", "wireless": adhoc},
+		"key exchange as ordinary frames":              {"network": meshInterface, "wireless": adhoc + named + "option mode ap\noption encryption psk2"},
+		"bridge of 2 ports (lan1, lan2)":               {"network": meshInterface + "option device br-lan"},
+		"of 2 ports (eth1, eth2)":                      {"network": onCable + "option type bridge\noption device 'eth1 eth2'"},
+		`port of "br-lan"`:                             {"network": meshInterface + "option device lan1"},
+		"no Ethernet":                                  {"network": meshInterface + "option device tun0"},
+		"does not exist":                               {"network": meshInterface + "option device eth9"},
+		"no enabled wifi-iface":                        {"network": meshInterface, "wireless": adhoc + "config wifi-device radio0\noption disabled 1"},
+		`in mode "monitor"`:                            {"network": meshInterface, "wireless": adhoc + "option mode monitor"},
+		"encrypted ad hoc":                             {"network": meshInterface, "wireless": adhoc + "option encryption psk2"},
+		"2 wifi-iface sections":                        {"network": meshInterface, "wireless": adhoc + adhoc},
+		"set option ifname in each":                    {"network": meshInterface, "wireless": adhoc + adhoc + "option network other"},
+		`but its wifi-iface is`:                        {"network": onCable, "wireless": adhoc + named},
+		"which has another device":                     {"network": meshInterface + "config interface lan\noption device br-lan", "wireless": adhoc + "list network lan"},
+		`"batadv_hardif"`:                              {"network": onCable + "config interface bat\noption device eth1\noption proto batadv_hardif"},
+		"converted by hand":                            {"network": meshInterface + "option device mesh7", "o2o": "config radio\noption interface mesh7"},
+		"device's name is unknown":                     {"network": meshInterface + "option device '@down'\nconfig interface down", "wireless": adhoc + "option network down"},
+		"without a name shares its ":                   {"network": onCable + "config interface\noption device eth1"},
 	} {
 		if _, err := makePlan(load(t, newRouter(t, own)), running, Wishes{}); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want %q", err, want)
@@ -261,19 +327,32 @@ func TestRefusals(t *testing.T) {
 	}
 }
 
-func TestQuorumNeedsAMajorityOnEveryLink(t *testing.T) {
-	a, b := neighbour{port: "a"}, neighbour{port: "b"}
-	aBack, bBack := neighbour{port: "a", back: true}, neighbour{port: "b", back: true}
-	for i, c := range []struct {
-		roll rollCall
-		want bool
-	}{
-		{rollCall{aBack, aBack, a, bBack}, true},
-		{rollCall{aBack, a}, false},
-		{rollCall{aBack, aBack, aBack, b}, false},
-	} {
-		if got := c.roll.quorum(); got != c.want {
-			t.Errorf("case %d: got %v", i, got)
+func TestUpToThirtyTwoLinks(t *testing.T) {
+	own, now := files{"olsrd": "config Interface\n"}, kernel{devices: map[string]device{}}
+	for n := 1; n <= 33; n++ {
+		own["network"] += fmt.Sprintf("config interface link%d\noption proto static\noption ipaddr 10.9.0.%[1]d/32\noption device switch0.%[1]d\n", n)
+		own["olsrd"] += fmt.Sprintf("list interface link%d\n", n)
+		now.devices[fmt.Sprint("switch0.", n)] = device{ethernet: true}
+		s := newRouter(t, own)
+		p, err := makePlan(load(t, s), now, Wishes{})
+		if n == 33 {
+			if err == nil || !strings.Contains(err.Error(), "runs on 33 links") {
+				t.Errorf("33 links: got %v", err)
+			}
+			break
 		}
+		must(t, err)
+		text, err := s.edited("o2o", p.changes)
+		must(t, err)
+		if agent, err := config.Parse("o2o", text); err != nil || len(agent.Radios) != n {
+			t.Fatalf("%d links: the agent gets %d, %v", n, len(agent.Radios), err)
+		}
+	}
+}
+
+func TestFaultsOfAPlannedFileNameNoLine(t *testing.T) {
+	_, err := config.Parse(config.DefaultPath, []byte("config agent\noption transit maybe\noption hold long"))
+	if got := withoutLines(err); !strings.HasPrefix(got, "option transit") || !strings.Contains(got, "\noption hold") {
+		t.Errorf("got %q", got)
 	}
 }

@@ -10,6 +10,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"syscall"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -50,6 +51,8 @@ type record struct {
 	EarlierBridges []string `json:"earlier_bridges,omitempty"`
 	// Sysctls has, by path, the settings of the radios that the agent changes on the userspace datapath.
 	Sysctls map[string]string `json:"sysctls,omitempty"`
+	// DaemonFiles are the config files of other routing daemons. None of them named a port before.
+	DaemonFiles []string `json:"daemon_files,omitempty"`
 }
 
 // revert returns the changes that take the files back. Open vSwitch stays on if others use it by now.
@@ -96,7 +99,7 @@ func (s Setup) writePending(r record) error {
 	if err := os.MkdirAll(s.path(stateDir), 0o755); err != nil {
 		return err
 	}
-	return errors.Join(writeFile(s.path(pendingFile), data), safefile.SyncFolder(s.path("etc")))
+	return errors.Join(s.installFallback(r), writeFile(s.path(pendingFile), data), safefile.SyncFolder(s.path("etc")))
 }
 
 func (s Setup) rename(from, to string) error {
@@ -131,26 +134,55 @@ func (s Setup) edit(names []string, changes []uci.Change) error {
 	return errors.Join(errs...)
 }
 
-// writeFile replaces a file, or the one that it links to, and keeps its mode.
+// moveDaemons has the other routing daemons' files name the ports in place of the devices, or the reverse.
+func (s Setup) moveDaemons(r record, toPorts bool) error {
+	cfg, _ := router.Load(s.Root) // a fault in a UCI file does not matter here
+	var errs []error
+	for _, path := range r.DaemonFiles {
+		text := cfg.Daemons[path]
+		for _, l := range r.Links {
+			if !toPorts {
+				text = router.Rename(text, l.Port, l.Device)
+			} else if slices.Contains(cfg.DaemonsNaming(l.Device), path) {
+				text = router.Rename(text, l.Device, l.Port)
+			}
+		}
+		if text != cfg.Daemons[path] {
+			errs = append(errs, writeFile(s.path(path), []byte(text)))
+		}
+	}
+	return errors.Join(errs...)
+}
+
+// writeFile replaces a file, or the one that it links to, and keeps its mode and owner.
 func writeFile(path string, data []byte) error {
 	target, _ := filepath.EvalSymlinks(path)
 	path = cmp.Or(target, path)
 	mode := fs.FileMode(0o600)
+	var owner *syscall.Stat_t
 	if old, err := os.Stat(path); err == nil {
 		mode = old.Mode().Perm()
+		owner, _ = old.Sys().(*syscall.Stat_t)
 	}
 	if err := safefile.Write(path, data, mode); err != nil {
 		return fmt.Errorf("write %s: %w", path, err)
 	}
+	if owner != nil { // FRR reads its files as a user of its own
+		return os.Chown(path, int(owner.Uid), int(owner.Gid))
+	}
 	return nil
+}
+
+func (s Setup) openLock(name string) (*os.File, error) {
+	if err := os.MkdirAll(filepath.Dir(s.path(name)), 0o755); err != nil {
+		return nil, err
+	}
+	return os.OpenFile(s.path(name), os.O_CREATE|os.O_RDWR, 0o600)
 }
 
 // lock keeps other runs of setup out until the returned file is closed or the process dies.
 func (s Setup) lock(ctx context.Context, patience time.Duration) (*os.File, error) {
-	if err := os.MkdirAll(filepath.Dir(s.path(lockFile)), 0o755); err != nil {
-		return nil, err
-	}
-	f, err := os.OpenFile(s.path(lockFile), os.O_CREATE|os.O_RDWR, 0o600)
+	f, err := s.openLock(lockFile)
 	if err != nil {
 		return nil, err
 	}

@@ -1,11 +1,11 @@
 package setup
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
 	"io/fs"
-	"math"
 	"os"
 	"slices"
 	"strings"
@@ -65,7 +65,7 @@ func (s Setup) beginUndo(ctx context.Context) error {
 	if err := s.rename(doneFile, pendingFile); err != nil {
 		return err
 	}
-	if err := s.startGuard(ctx); err != nil {
+	if err := s.startGuard(ctx, guardStart); err != nil {
 		s.sayf("Warning: %v", err)
 	}
 	return nil
@@ -79,27 +79,6 @@ func (s Setup) checkReadable() error {
 		}
 	}
 	return nil
-}
-
-// Recover waits for a running setup to end, and reverts what it left unfinished.
-// With booting set, the network has not been started yet.
-func (s Setup) Recover(ctx context.Context, booting bool) error {
-	lock, err := s.lock(ctx, math.MaxInt64)
-	if err != nil {
-		return err
-	}
-	defer lock.Close()
-	r, err := s.readRecord(pendingFile)
-	if errors.Is(err, fs.ErrNotExist) {
-		return nil
-	} else if err != nil {
-		return err
-	}
-	reason := "setup ended before it had finished"
-	if booting {
-		reason = "the router restarted before setup had finished"
-	}
-	return s.rollBack(ctx, r, reason, booting)
 }
 
 func (s Setup) rollBack(ctx context.Context, r record, reason string, booting bool) error {
@@ -124,7 +103,7 @@ func (s Setup) restore(ctx context.Context, r record, booting bool) error {
 	// The bridge goes before the files change: while it exists, it must come up at boot to be removed.
 	keepOVS := false
 	if r.Bridge != "" {
-		try(s.removeBridges(ctx, r))
+		try(s.removeBridges(ctx, r, booting))
 		try(r.removeTaps())
 		left, _ := r.vsctl(ctx, "list-br")
 		keepOVS = slices.ContainsFunc(left, func(name string) bool { return !slices.Contains(r.EarlierBridges, name) })
@@ -133,8 +112,9 @@ func (s Setup) restore(ctx context.Context, r record, booting bool) error {
 	try(s.checkReadable())
 	cfg, _ := router.Load(s.Root)
 	try(s.edit(editedFiles, r.revert(cfg, keepOVS)))
+	try(s.moveDaemons(r, false))
 	for _, name := range r.Autostarted {
-		if name != "openvswitch" || !keepOVS {
+		if s.exists("etc/init.d/"+name) && (name != "openvswitch" || !keepOVS) {
 			try(router.Service(ctx, s.Root, name, "disable"))
 		}
 	}
@@ -158,6 +138,7 @@ func (s Setup) restore(ctx context.Context, r record, booting bool) error {
 	if err := errors.Join(os.Remove(s.path(pendingFile)), safefile.SyncFolder(s.path(stateDir))); err != nil {
 		return err
 	}
+	s.removeFallback()
 	s.Say("This is a plain OLSR router again.")
 	return nil
 }
@@ -177,13 +158,19 @@ func (r record) agentQoS(ctx context.Context, bridge string) ([]string, error) {
 }
 
 // removeBridges frees the radios, and restarts Open vSwitch if that is what it takes.
-func (s Setup) removeBridges(ctx context.Context, r record) error {
+func (s Setup) removeBridges(ctx context.Context, r record, booting bool) error {
 	bridges := []string{r.Bridge}
 	if agent, err := config.Load(router.ConfigPath(s.Root, "o2o")); err == nil && agent.Bridge != r.Bridge {
 		bridges = append(bridges, agent.Bridge)
 	}
-	if r.deleteBridges(ctx, bridges) == nil {
+	if router.SwitchAnswers(ctx, r.OVSRunDir) == nil && r.deleteBridges(ctx, bridges) == nil {
 		return nil
+	}
+	if booting { // no datapath holds a radio yet, so the database is all there is to change
+		if r.deleteBridges(ctx, bridges, "--no-wait") == nil {
+			return nil
+		}
+		return s.setDatabaseAside(bridges)
 	}
 	var enableErr error
 	if cfg, _ := router.Load(s.Root); r.EnabledOVS != "" && !cfg.OVSEnabled() { // by an earlier try
@@ -201,15 +188,26 @@ func (s Setup) removeBridges(ctx context.Context, r record) error {
 	return fmt.Errorf("cannot remove the bridge %s, even after a restart of Open vSwitch: %w", r.Bridge, errors.Join(err, enableErr, restartErr))
 }
 
-func (r record) deleteBridges(ctx context.Context, bridges []string) error {
+// setDatabaseAside keeps a switch that cannot be asked now from taking the radios when it starts some day.
+func (s Setup) setDatabaseAside(bridges []string) error {
+	const database = "etc/openvswitch/conf.db"
+	data, err := os.ReadFile(s.path(database))
+	if err != nil || !slices.ContainsFunc(bridges, func(name string) bool { return bytes.Contains(data, []byte(`"`+name+`"`)) }) {
+		return nil // Open vSwitch would find no bridge either
+	}
+	s.sayf("Warning: Open vSwitch does not run, so its database is now /%s.with-o2o.", database)
+	return os.Rename(s.path(database), s.path(database+".with-o2o"))
+}
+
+func (r record) deleteBridges(ctx context.Context, bridges []string, options ...string) error {
 	for _, bridge := range bridges {
-		if _, err := r.vsctl(ctx, "--if-exists", "del-br", bridge); err != nil {
+		if _, err := r.vsctl(ctx, append(options, "--if-exists", "del-br", bridge)...); err != nil {
 			return err
 		}
 		// In a transaction of its own: the ports refer to it until theirs has ended.
 		records, err := r.agentQoS(ctx, bridge)
 		if len(records) > 0 {
-			_, err = r.vsctl(ctx, append([]string{"destroy", "QoS"}, records...)...)
+			_, err = r.vsctl(ctx, slices.Concat(options, []string{"destroy", "QoS"}, records)...)
 		}
 		if err != nil {
 			return err

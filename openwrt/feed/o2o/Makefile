@@ -43,11 +43,13 @@ define Build/Compile
 		packaging/patch-modules && \
 		GOROOT=$(PKG_BUILD_DIR)/build/cross/goroot go build -modfile=build/cross/go.mod -overlay=build/cross/overlay.json \
 			-trimpath -buildvcs=false -tags urfave_cli_no_docs \
-			-ldflags '-s -w -X main.version=$(PKG_VERSION)' -o build/o2o ./cmd/o2o
+			-ldflags '-s -w -X main.version=$(PKG_VERSION)' -o build/o2o ./cmd/o2o && \
+		packaging/notices build/o2o >build/NOTICES
 endef
 
 define Package/o2o/install
-	$(INSTALL_DIR) $(1)/usr/sbin
+	$(INSTALL_DIR) $(1)/usr/sbin $(1)/usr/share/licenses/o2o
+	$(INSTALL_DATA) $(PKG_BUILD_DIR)/build/NOTICES $(1)/usr/share/licenses/o2o/
 	$(INSTALL_BIN) $(PKG_BUILD_DIR)/build/o2o $(1)/usr/sbin/
 	$(CP) $(PKG_BUILD_DIR)/openwrt/files/. $(1)/
 endef
@@ -58,6 +60,7 @@ if [ -z "$${IPKG_INSTROOT}" ]; then
 	[ ! -x /etc/init.d/rpcd ] || /etc/init.d/rpcd reload
 	# apk leaves the old program running through an upgrade.
 	if /etc/init.d/o2o running; then /etc/init.d/o2o restart; fi
+	/etc/init.d/o2o-rollback start
 fi
 exit 0
 endef
