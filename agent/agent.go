@@ -12,6 +12,7 @@ import (
 	"github.com/sirupsen/logrus"
 
 	"o2o/agent/config"
+	"o2o/agent/internal/revive"
 	"o2o/agent/internal/shape"
 	"o2o/agent/internal/telemetry"
 	"o2o/agent/relay"
@@ -28,7 +29,7 @@ const checkEvery = time.Second
 type Options struct {
 	Version string
 	Log     *logrus.Logger
-	// StartOVS, if set, is a program that starts Open vSwitch's daemons. It is run when one has been killed.
+	// StartOVS, if set, is a program that starts Open vSwitch's daemons. It is run when one has died or hung.
 	StartOVS string
 	// Reloads brings configurations to switch to.
 	Reloads <-chan config.Config
@@ -81,6 +82,7 @@ type agent struct {
 	meter   *telemetry.Meter
 	shaper  *shape.Shaper
 
+	fallback fallback
 	nextPass time.Time
 }
 
@@ -93,6 +95,7 @@ func newAgent(cfg config.Config, opts Options) *agent {
 	})
 	a.control = control{machine: emergency.New(a.machineSettings(), time.Now()), outcomes: make(chan outcome)}
 	a.exit = newExit(a.wake)
+	a.fallback.daemons = revive.New(a.Log, cfg.OVSRunDir, cfg.Bridge, opts.StartOVS, a.wake)
 	a.meter, a.shaper = telemetry.New(a.subject()), shape.New()
 	a.Log.SetLevel(cfg.LogLevel)
 	return a
@@ -136,9 +139,9 @@ func (a *agent) run(ctx context.Context, server *status.Server) bool {
 	tasks.Go(func() { a.exit.tables.Run(ctx) })
 	server.Calls = a.passCall
 	tasks.Go(func() { server.Serve(ctx, a.reports.ask) })
-	if target := a.ovs(); a.StartOVS != "" {
-		tasks.Go(func() { revive(ctx, a.Log, target, a.StartOVS) })
-	}
+	tasks.Go(func() { a.fallback.daemons.Run(ctx) })
+	target := a.ovs()
+	tasks.Go(func() { guardLease(ctx, a.Log, target) })
 	defer tasks.Wait()
 	defer cancel()
 	defer a.leave()
@@ -180,6 +183,7 @@ func (a *agent) pass(ctx context.Context) {
 		a.setUpBridge(ctx)
 	}
 	a.connect(ctx)
+	a.followDaemons()
 	a.switchRepair(ctx, a.cfg.Repair)
 	a.followExit()
 	a.steerSession(ctx)

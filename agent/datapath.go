@@ -145,6 +145,7 @@ func (a *agent) failed(err error) {
 // leave makes the router a plain one, losing no packet on the way.
 func (a *agent) leave() {
 	a.raiseLowered()
+	a.fallback.bypass.Close()
 	if a.sw != nil {
 		defer a.sw.close()
 		if err := a.sw.conn.Send(o2o.Revoke()); err != nil {

@@ -15,6 +15,7 @@ func (a *agent) check() error {
 	if err != nil {
 		return err
 	}
+	a.fallback.daemons.Heard()
 	groups, err := sw.conn.Groups()
 	if err != nil {
 		return err

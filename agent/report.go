@@ -119,6 +119,7 @@ func (a *agent) status() status.Status {
 	a.describeExtras(&s)
 	a.describeExit(&s)
 	a.describeRepair(&s)
+	a.describeFallback(&s)
 	return s
 }
 

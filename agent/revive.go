@@ -1,57 +1,58 @@
 package agent
 
 import (
-	"context"
-	"os/exec"
-	"syscall"
-	"time"
+	"fmt"
+	"slices"
 
-	"github.com/sirupsen/logrus"
-
+	"o2o/agent/internal/plain"
+	"o2o/agent/internal/revive"
+	"o2o/agent/status"
 	"o2o/ovs"
 )
 
-const (
-	// A daemon must be dead at two looks: after a crash, Open vSwitch's own monitor gets the first turn.
-	lookEvery = 500 * time.Millisecond
-	// A daemon that keeps dying is started again after pauses that double up to maxRevivePause.
-	maxRevivePause = time.Minute
-	reviveWithin   = time.Minute
-)
+// fallback is the router's way of doing without Open vSwitch.
+type fallback struct {
+	daemons *revive.Watcher
+	bypass  plain.Bypass
 
-// revive runs program whenever one of Open vSwitch's daemons has been killed,
-// until ctx ends. Nothing else on OpenWrt would, after the kernel ran out of
-// memory, and without ovs-vswitchd the router is cut off.
-func revive(ctx context.Context, log logrus.FieldLogger, b ovs.Bridge, program string) {
-	var last time.Time
-	pause, seen := lookEvery, false
-	for tick := time.Tick(lookEvery); ; {
-		select {
-		case <-ctx.Done():
-			return
-		case <-tick:
-		}
-		daemon := b.Killed()
-		if twice := seen && daemon != ""; !twice || time.Since(last) < pause {
-			seen = daemon != ""
-			continue
-		}
-		if pause = min(2*pause, maxRevivePause); time.Since(last) > 2*maxRevivePause {
-			pause = 2 * lookEvery
-		}
-		log.Warnf("%s has died; running %s", daemon, program)
-		if err := runDetached(ctx, program); err != nil {
-			log.WithError(err).Errorf("%s failed", program)
-		}
-		last, seen = time.Now(), false
-	}
+	state  revive.State
+	joined int
+	err    error
 }
 
-// runDetached gives the program a session of its own and no pipe, since it leaves daemons behind.
-func runDetached(ctx context.Context, program string) error {
-	ctx, cancel := context.WithTimeout(ctx, reviveWithin)
-	defer cancel()
-	cmd := exec.CommandContext(ctx, program)
-	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
-	return cmd.Run()
+// followDaemons makes the router a plain one while nothing runs the bridge.
+func (a *agent) followDaemons() {
+	f := &a.fallback
+	f.state = f.daemons.State()
+	if !f.state.Plain || a.sw != nil {
+		f.bypass.Part()
+		if f.joined > 0 {
+			a.Log.Info("Open vSwitch is back")
+		}
+		f.joined, f.err = 0, nil
+		return
+	}
+	// An internal port that has never been there has no address, and so nothing to keep working.
+	pairs := slices.DeleteFunc(a.layout().Pairs, func(p ovs.Pair) bool {
+		_, exists := a.view.Link(p.Interface)
+		return !p.Attach || !exists && a.bridge.internal[p.Interface].index == 0
+	})
+	f.joined, f.err = f.bypass.Join(pairs, a.cfg.Datapath == "netdev")
+}
+
+func (a *agent) describeFallback(s *status.Status) {
+	f := &a.fallback
+	if f.err != nil {
+		s.Warnings = slices.Insert(s.Warnings, 0, fmt.Sprintf("%s, and a radio cannot be used without it (%v). %s", f.state.Cause, f.err, f.state.Outlook))
+	}
+	if f.joined == 0 {
+		return
+	}
+	s.Plain, s.Reason = true, "the router is a plain one, since "+f.state.Cause
+	s.Warnings = slices.Insert(s.Warnings, 0, fmt.Sprintf("This is a plain OLSR router for now, because %s. %s", f.state.Cause, f.state.Outlook))
+	for i, r := range s.Radios {
+		if device, _ := a.view.Link(r.Device); f.err == nil && device.Carrier && r.Address != "" {
+			s.Radios[i].State = status.RadioUp
+		}
+	}
 }

@@ -75,8 +75,12 @@ func (n *Node) bootHybrid() error {
 		common = append(common, "--disable-system")
 	}
 	n.Switch = n.newProcess("ovs-vswitchd", slices.Concat([]string{"ovs-vswitchd", "unix:" + n.file("db.sock")}, common)...)
-	n.Agent = n.newProcess("o2o", n.lab.program("o2o"), "run", "--config", n.ConfigPath())
-	if err := errors.Join(n.Configure(nil), n.writeWrapper(), n.watchLinks()); err != nil {
+	agent := []string{n.lab.program("o2o"), "run", "--config", n.ConfigPath()}
+	if n.Revives {
+		agent = append(agent, "--start-ovs", n.StartOVSProgram())
+	}
+	n.Agent = n.newProcess("o2o", agent...)
+	if err := errors.Join(n.serveStarts(), n.Configure(nil), n.writeWrapper(), n.watchLinks()); err != nil {
 		return err
 	}
 	for _, step := range []struct {
@@ -148,6 +152,8 @@ func agentConfig(n NodeSpec, options map[string]string) string {
 
 // StartOVS starts whichever of ovsdb-server and ovs-vswitchd is not running.
 func (n *Node) StartOVS() error {
+	n.starter.mu.Lock()
+	defer n.starter.mu.Unlock()
 	if n.DB.PID() == 0 {
 		if err := n.DB.Start(); err != nil {
 			return err

@@ -29,9 +29,10 @@ type Node struct {
 	// Netlink acts on the node's links, addresses, routes and rules.
 	Netlink *netlink.Handle
 
-	lab    *Lab
-	index  int
-	netifd netifd
+	lab     *Lab
+	index   int
+	netifd  netifd
+	starter starter
 
 	mu        sync.Mutex
 	processes []*Process
@@ -152,6 +153,7 @@ func (n *Node) allProcesses() []*Process {
 
 func (n *Node) close() error {
 	n.netifd.stop()
+	n.starter.stop()
 	var err error
 	for _, p := range slices.Backward(n.allProcesses()) {
 		err = errors.Join(err, p.Kill())

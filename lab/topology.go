@@ -90,6 +90,8 @@ type NodeSpec struct {
 	NoOVS     bool `yaml:"-"`
 	NoAgent   bool `yaml:"-"`
 	NoAddress bool `yaml:"-"`
+	// Revives gives a hybrid node's agent --start-ovs, with a program that has the lab call Node.StartOVS.
+	Revives bool `yaml:"-"`
 	// Service is a further address of a router, on its loopback, which it announces as a /32.
 	Service netip.Addr `yaml:"-"`
 }

@@ -187,6 +187,9 @@ func (b Bridge) addPairs(ctx context.Context, t *transaction, l Layout) error {
 	return nil
 }
 
+// Silence readies a radio for a process that reads its frames, as Ensure does for the userspace datapath.
+func Silence(device string) error { return silence(device, true) }
+
 // silence stops the kernel from acting on a radio's frames, or lets it again. On
 // the userspace datapath it still sees them, and would forward and answer a second time.
 func silence(device string, silent bool) error {

@@ -14,6 +14,8 @@ type Status struct {
 	Mode    emergency.Mode `json:"mode"`
 	Since   time.Time      `json:"since"`
 	Reason  string         `json:"reason"`
+	// Plain says that Open vSwitch does not run, and that the kernel forwards without it.
+	Plain bool `json:"plain"`
 
 	Controller  Controller  `json:"controller"`
 	Controllers []Candidate `json:"controllers"`

@@ -20,7 +20,7 @@ func runCommand() *cli.Command {
 		Flags: []cli.Flag{
 			configFlag(),
 			&cli.BoolFlag{Name: "syslog", Usage: "log to the system log instead of standard error"},
-			&cli.StringFlag{Name: "start-ovs", Usage: "run `PROGRAM` when ovs-vswitchd or ovsdb-server has been killed", TakesFile: true},
+			&cli.StringFlag{Name: "start-ovs", Usage: "run `PROGRAM` when ovs-vswitchd or ovsdb-server has died or hung", TakesFile: true},
 		},
 		Action: func(c *cli.Context) error {
 			hangups := make(chan os.Signal, 1)

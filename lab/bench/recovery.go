@@ -1,6 +1,7 @@
 package bench
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"strings"
@@ -19,7 +20,7 @@ func recovery(o Options) (figures []figure, err error) {
 		}
 		if err := inLab(o, fault.LineTopology(), func(l *lab.Lab) error {
 			samples, err := fault.Recover(l, f, pauses...)
-			figures = append(figures, timing("Recovery: "+f.Name, 3*time.Second, samples))
+			figures = append(figures, timing("Recovery: "+f.Name, cmp.Or(f.Target, 3*time.Second), samples))
 			return err
 		}); err != nil {
 			return nil, fmt.Errorf("%s: %w", f.Name, err)

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"net"
 	"slices"
+	"time"
 
 	"o2o/lab"
 )
@@ -25,15 +26,19 @@ type Fault struct {
 	Undo Step
 	// EndsAgent says that the agent's process ends, so that the kernel is left to forward.
 	EndsAgent bool
+	// Target, unless it is 0, is how long recovery may take in place of the usual 3 s.
+	Target time.Duration
 }
 
 // Recoveries returns the faults after which forwarding must come back by itself.
+// A hung daemon needs a node with Revives.
 func Recoveries() []Fault {
 	return []Fault{
 		{Name: "all flows deleted", Victim: lab.Hybrid, Trigger: deleteFlows},
 		{Name: "vswitchd killed", Victim: lab.Hybrid, Prepare: killSwitch, Trigger: (*lab.Node).StartOVS},
 		{Name: "ovsdb-server killed", Victim: lab.Hybrid, Prepare: killDatabase, Trigger: (*lab.Node).StartOVS},
 		{Name: "both OVS daemons killed", Victim: lab.Hybrid, Prepare: steps(killDatabase, killSwitch), Trigger: (*lab.Node).StartOVS},
+		{Name: "vswitchd hung", Victim: lab.Hybrid, Trigger: freezeSwitch, Target: 8 * time.Second},
 		{Name: "radio recreated", Victim: lab.Hybrid, Trigger: recreateRadio(slices.Clone)},
 		{Name: "radio recreated, new MAC", Victim: lab.Hybrid, Trigger: recreateRadio(nextMAC)},
 		{Name: "neighbour's MAC changed", Victim: lab.Legacy, Trigger: changeMAC},
@@ -80,6 +85,7 @@ func kill(p *lab.Process) error {
 }
 
 func killSwitch(n *lab.Node) error   { return kill(n.Switch) }
+func freezeSwitch(n *lab.Node) error { return n.Switch.Freeze() }
 func killDatabase(n *lab.Node) error { return kill(n.DB) }
 func killAgent(n *lab.Node) error    { return kill(n.Agent) }
 func startAgent(n *lab.Node) error   { return n.Agent.Start() }

@@ -30,7 +30,7 @@ func LineTopology() lab.Topology {
 	return lab.Topology{
 		Nodes: []lab.NodeSpec{
 			{Name: "left", Kind: lab.Legacy, LAN: netip.MustParsePrefix("192.168.1.1/24")},
-			{Name: "router", Options: map[string]string{"controller": "127.0.0.1"}},
+			{Name: "router", Revives: true, Options: map[string]string{"controller": "127.0.0.1"}},
 			{Name: "right", Kind: lab.Legacy, LAN: netip.MustParsePrefix("192.168.3.1/24")},
 			{Name: "pc", Kind: lab.Host, Router: "left"},
 			{Name: "server", Kind: lab.Host, Router: "right"},

@@ -19,7 +19,7 @@ import (
 // What chaos plays unless told otherwise: each kind of fault once.
 const (
 	ChaosSeed   = 1
-	ChaosFaults = 15
+	ChaosFaults = 16
 )
 
 const (

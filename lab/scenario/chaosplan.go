@@ -42,7 +42,7 @@ func newChaosMesh(rng *rand.Rand, columns, rows int) chaosMesh {
 	name := func(i int) string { return "r" + strconv.Itoa(i+1) }
 	for i := range m.routers {
 		m.Nodes = append(m.Nodes, lab.NodeSpec{
-			Name: name(i), Kind: lab.Hybrid, LAN: netip.PrefixFrom(netip.AddrFrom4([4]byte{192, 168, byte(i + 1), 1}), 24),
+			Name: name(i), Kind: lab.Hybrid, Revives: true, LAN: netip.PrefixFrom(netip.AddrFrom4([4]byte{192, 168, byte(i + 1), 1}), 24),
 		})
 		if i%columns > 0 {
 			m.Links = append(m.Links, lab.Link{A: name(i - 1), B: name(i)})
