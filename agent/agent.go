@@ -83,6 +83,8 @@ type agent struct {
 	shaper  *shape.Shaper
 
 	fallback fallback
+	firewall firewall
+	ingress  shape.Ingress
 	nextPass time.Time
 }
 
@@ -130,6 +132,7 @@ func (a *agent) passIn(d time.Duration) time.Time { return a.passAt(time.Now().A
 func (a *agent) run(ctx context.Context, server *status.Server) bool {
 	a.reports.publish(a.status())
 	ctx, cancel := context.WithCancel(ctx)
+	a.ingress.Watch(ctx) // before the bridge is set up
 	var tasks sync.WaitGroup
 	tasks.Go(func() { a.watcher.Run(ctx) })
 	tasks.Go(func() { a.resolver.Run(ctx) })
@@ -140,6 +143,7 @@ func (a *agent) run(ctx context.Context, server *status.Server) bool {
 	server.Calls = a.passCall
 	tasks.Go(func() { server.Serve(ctx, a.reports.ask) })
 	tasks.Go(func() { a.fallback.daemons.Run(ctx) })
+	tasks.Go(func() { a.firewall.watcher.Run(ctx, a.wake) })
 	target := a.ovs()
 	tasks.Go(func() { guardLease(ctx, a.Log, target) })
 	defer tasks.Wait()
@@ -186,6 +190,7 @@ func (a *agent) pass(ctx context.Context) {
 	a.followDaemons()
 	a.switchRepair(ctx, a.cfg.Repair)
 	a.followExit()
+	a.followFirewall()
 	a.steerSession(ctx)
 	check := a.due(a.traffic.checkAt)
 	if check {

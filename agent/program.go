@@ -54,7 +54,7 @@ func (a *agent) replan() {
 	}
 	sw.plan = o2o.Snapshot{
 		Pairs: len(a.cfg.Radios), Radios: radios, SRAM: sram, ControlSubnets: controlSubnets(a.cfg, radios),
-		Epoch: sw.plan.Epoch, Unwatched: a.control.tcam.keeping(), GateOpen: a.gateOpen(), KernelTransit: a.cfg.KernelTransit, Controllers: slices.Clone(a.cfg.Discover),
+		Epoch: sw.plan.Epoch, Unwatched: a.control.tcam.keeping(), GateOpen: a.gateOpen(), KernelTransit: a.kernelTransit(), Controllers: slices.Clone(a.cfg.Discover),
 	}
 	for _, c := range a.cfg.Controllers {
 		sw.plan.Controllers = append(sw.plan.Controllers, netip.PrefixFrom(c.Addr(), 32))

@@ -115,10 +115,11 @@ func (a *agent) status() status.Status {
 		s.TCAM.Used, s.TCAM.Kept, s.TCAM.KeptUntil = sw.tcamUsed, len(a.control.tcam.kept), a.control.tcam.keepUntil
 		s.SRAM.Used, s.PacketIn = sw.plan.SRAM.Len(), status.PacketIn(sw.relay.Counters())
 	}
-	s.Warnings = append([]string{}, slices.Concat(a.switchWarnings(), a.radioWarnings(), a.controlWarnings(s))...) // never null in JSON
+	s.Warnings = append([]string{}, slices.Concat(a.switchWarnings(), a.radioWarnings(), a.linkWarnings(), a.controlWarnings(s))...) // never null in JSON
 	a.describeExtras(&s)
 	a.describeExit(&s)
 	a.describeRepair(&s)
+	a.describeFirewall(&s)
 	a.describeFallback(&s)
 	return s
 }

@@ -30,6 +30,44 @@ func TestRulesThatHideTheirInterfaceAreLeftToTheKernel(t *testing.T) {
 	m.compare("rules that match nothing", transitSources, targets, neverExcused)
 }
 
+// The random routes and rules are compared by packets that differ only in their addresses and mark.
+func TestWhatGoesByMoreThanAddressesIsLeftToTheKernel(t *testing.T) {
+	t.Parallel()
+	m := startMirror(t)
+	src, dst := transitSources[0], netip.MustParseAddr("100.64.0.1")
+	const first, second = "via 10.9.0.1 dev mesh0 onlink", "via 10.9.0.2 dev mesh0 onlink"
+	m.ip(neighbourCommand(0, netip.MustParseAddr("10.9.0.1")), neighbourCommand(0, netip.MustParseAddr("10.9.0.2")),
+		"route add 100.64.0.0/10 "+first, "route add 100.64.0.0/10 table 7 "+second, "link set mesh0 group 3")
+	for _, c := range []struct{ object, spec, packet string }{
+		{"rule", "tos 0x10 lookup 7", "tos 0x10"},
+		{"rule", "ipproto udp sport 53 lookup 7", "ipproto udp sport 53"},
+		{"rule", "dport 5000-6000 lookup 7", "ipproto tcp dport 5060"},
+		{"rule", "not dport 80 lookup 7", "ipproto tcp dport 81"},
+		{"rule", "fwmark 0x10/0xf0 goto 32767", "mark 0x11"},
+		{"rule", "uidrange 0-0 lookup 7", ""},
+		{"rule", "not tun_id 5 blackhole", ""},
+		{"rule", "lookup 7 suppress_ifgroup 4", ""},
+		{"route", "100.64.0.0/10 tos 0x10 " + second, "tos 0x10"},
+		{"route", "100.64.0.0/24 via inet6 fe80::1 dev mesh0", ""},
+		{"route", "100.64.0.0/24 " + first + " mtu lock 1000", ""},
+	} {
+		m.compare("the plain route", []netip.Addr{src}, []netip.Addr{dst}, neverExcused)
+		get := strings.Fields(fmt.Sprintf("route get %s from %s iif mesh0 %s", dst, src, c.packet))
+		before := labtest.Run(t, m.Node, "ip", get...)
+		m.ip(c.object + " add " + c.spec)
+		if after, _ := m.Run("ip", get...); after == before {
+			t.Errorf("%s makes no difference to the kernel: %s", c.spec, after)
+		}
+		labtest.Eventually(t, c.spec+" to be left to the kernel", func() error {
+			if got := m.bySwitch(0, src, dst); got != "kernel" {
+				return errors.New("the switch says " + got)
+			}
+			return nil
+		})
+		m.ip(c.object + " del " + c.spec)
+	}
+}
+
 func TestTransitUnderAnIPsecPolicyNeverLeavesInClear(t *testing.T) {
 	f := startFork(t, nil)
 	p := f.connect()

@@ -127,7 +127,7 @@ func TestQueuesShareAFullRadioAndControlGoesFirst(t *testing.T) {
 
 	t.Log("the queues go with their controller")
 	p.conn.Close()
-	waitQdiscs(t, router, "700:", 5)
+	waitQdiscs(t, router, "700:", 6)
 }
 
 func TestChangingTheQueuesLosesNoPacket(t *testing.T) {
@@ -151,7 +151,7 @@ func TestShapingFollowsTheRadioAndYieldsToTheOperator(t *testing.T) {
 	tc := func(command string) { labtest.Run(t, router, "tc", strings.Fields(command)...) }
 	shaped := func() {
 		t.Helper()
-		waitQdiscs(t, router, ourQdisc, 5)
+		waitQdiscs(t, router, ourQdisc, 6)
 		waitAgent(t, router, "shaping", func(s status.Status) bool { return s.Radios[0].Shaped })
 	}
 	original, err := os.ReadFile(router.ConfigPath())

@@ -76,6 +76,8 @@ type NodeSpec struct {
 	// Masquerade gives what the LAN sends into the mesh the router's own address.
 	Masquerade bool    `yaml:"masquerade"`
 	Routes     []Route `yaml:"routes"`
+	// ClampMSS has the router's firewall fit the TCP that it forwards to the route's MTU, as OpenWrt's mtu_fix does.
+	ClampMSS bool `yaml:"clamp_mss"`
 	// Uplink makes the router a gateway, which announces a default route.
 	Uplink *Uplink `yaml:"uplink"`
 	// Options add to and override the topology's. An empty value removes an option.
@@ -107,6 +109,8 @@ type Radio struct {
 	Airtime Rate `yaml:"airtime"`
 	// AgentRate is the option rate in the radio's section of a hybrid node's config.
 	AgentRate Rate `yaml:"agent_rate"`
+	// Tagged leaves the radio an MTU of 4 bytes less than its channel's, as a VLAN tag can. It still takes its neighbours' frames.
+	Tagged bool `yaml:"tagged"`
 }
 
 // Link lets two routers hear each other.

@@ -9,6 +9,8 @@ import (
 // the kernel would take up to a second to report their carrier.
 const peerIndex = 1000
 
+const vlanTag = 4
+
 // cables returns the ip commands that make the node's LAN or uplink cable.
 func (n *Node) cables() []string {
 	const cable = "link add name %s index %d netns %s type veth peer name %s netns %s"
@@ -77,8 +79,15 @@ func (n *Node) wire() error {
 }
 
 func (n *Node) wireRouter(w *wiring) {
-	for i := range n.Radios {
+	for i, radio := range n.Radios {
+		if radio.Tagged {
+			w.ip = append(w.ip, fmt.Sprintf("link set %s mtu %d", n.device(i), n.mtu(i)-vlanTag))
+		}
 		w.ip = append(w.ip, "link set "+n.device(i)+" up")
+	}
+	if n.ClampMSS {
+		w.nft = append(w.nft, "add table inet clamp", "add chain inet clamp mangle { type filter hook forward priority mangle; }",
+			"add rule inet clamp mangle tcp flags syn tcp option maxseg size set rt mtu")
 	}
 	if n.Service.IsValid() {
 		w.up("lo", n.Service, 32)

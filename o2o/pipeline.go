@@ -34,7 +34,7 @@ var pipeline = [tableCount]struct {
 	next []uint8
 }{
 	tableEntry:    {"entry", []uint8{tableClassify, tableKernel}},
-	tableClassify: {"classify", []uint8{tableGate, tableRoute, tableKernel}},
+	tableClassify: {"classify", []uint8{tableClassify, tableGate, tableRoute, tableKernel}},
 	tableGate:     {"gate", []uint8{TableTCAM, tableRoute, tableSRAM}},
 	TableTCAM:     {"tcam", []uint8{tableRoute, TableSteer}},
 	tableRoute:    {"route", []uint8{tableSRAM, TableNextHop, tableKernel, tableRepair, tableLoop}},
@@ -55,6 +55,7 @@ const (
 	regLooked                        // 1: the next hop is already SRAM's answer
 	regBounced                       // 1: steering has brought the packet back here
 	regCopy                          // 1: a packet-in is a copy of a packet that goes on by itself
+	regSize                          // 0 until the frame has been measured
 )
 
 // The registers of link repair.

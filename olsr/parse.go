@@ -63,7 +63,17 @@ func parseFIBHeader(b []byte) (fibHeader, bool) {
 	}, true
 }
 
-const rtaNextHopID = 30
+// Numbers that x/sys lacks, and the flags that are understood. Newer kernels add to all of these.
+const (
+	rtaNextHopID = 30
+	lastMetric   = 17 // RTAX_FASTOPEN_NO_COOKIE
+
+	fraDSCP, fraSourcePortMask, fraDestinationPortMask, fraDSCPMask = 25, 28, 29, 30
+
+	trapped, inHardware = 0x40, 0x2000c000 // RTNH_F_TRAP; RTM_F_OFFLOAD, _TRAP and _OFFLOAD_FAILED
+	plainRouteFlags     = unix.RTNH_F_ONLINK | unix.RTNH_F_LINKDOWN | unix.RTNH_F_OFFLOAD | unix.RTM_F_NOTIFY | trapped | inHardware
+	knownRuleFlags      = unix.FIB_RULE_PERMANENT | unix.FIB_RULE_INVERT | unix.FIB_RULE_UNRESOLVED | unix.FIB_RULE_IIF_DETACHED | unix.FIB_RULE_OIF_DETACHED
+)
 
 func parseRoute(b []byte) (Route, bool) {
 	h, ok := parseFIBHeader(b)
@@ -74,7 +84,7 @@ func parseRoute(b []byte) (Route, bool) {
 	// olsrd shares "boot" with ip route, but marks all its routes onlink.
 	r.Static = h.protocol == unix.RTPROT_STATIC || h.protocol == unix.RTPROT_DHCP || h.protocol == unix.RTPROT_BOOT && h.flags&unix.RTNH_F_ONLINK == 0
 	switch {
-	case h.tos != 0 || h.flags&unix.RTNH_F_DEAD != 0:
+	case h.tos != 0 || h.flags&^plainRouteFlags != 0:
 	case h.kind == unix.RTN_UNICAST:
 		r.Kind = Plain
 	case h.kind == unix.RTN_THROW:
@@ -96,6 +106,8 @@ func parseRoute(b []byte) (Route, bool) {
 			for metric, value := range attributes(v) {
 				if metric == unix.RTAX_MTU {
 					r.MTU = uint16(min(u32(value), math.MaxUint16))
+				} else if metric > lastMetric {
+					r.Kind = Special
 				}
 			}
 		case unix.RTA_PREFSRC, unix.RTA_FLOW, rtaNextHopID: // these change no forwarded packet
@@ -123,6 +135,7 @@ func parseRule(b []byte) (Rule, bool) {
 	case unix.FR_ACT_NOP:
 		r.Action = Nop
 	}
+	unknown := h.flags&^knownRuleFlags != 0
 	for t, v := range attributes(h.attributes) {
 		switch t {
 		case unix.FRA_PRIORITY:
@@ -148,9 +161,15 @@ func parseRule(b []byte) (Rule, bool) {
 				r.Action, r.Opaque = Reject, true // whatever it does, only the kernel can tell
 			}
 		case unix.FRA_PROTOCOL, unix.FRA_FLOW, unix.FRA_PAD:
+		case unix.FRA_FWMARK, unix.FRA_FWMASK, unix.FRA_TUN_ID, unix.FRA_SUPPRESS_IFGROUP, unix.FRA_UID_RANGE, unix.FRA_IP_PROTO,
+			unix.FRA_SPORT_RANGE, unix.FRA_DPORT_RANGE, fraSourcePortMask, fraDestinationPortMask, fraDSCP, fraDSCPMask:
+			r.Opaque = true // these only narrow the rule
 		default:
-			r.Opaque = true
+			unknown = true
 		}
+	}
+	if unknown { // it could as well widen the rule, or change what it does
+		return Rule{Priority: r.Priority, From: prefix(nil, 0), To: prefix(nil, 0), Opaque: true}, true
 	}
 	return r, true
 }

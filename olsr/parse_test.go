@@ -2,6 +2,7 @@ package olsr
 
 import (
 	"net/netip"
+	"slices"
 	"testing"
 
 	"github.com/vishvananda/netlink/nl"
@@ -55,7 +56,7 @@ var ruleSamples = []struct {
 	},
 	{message(unix.RtMsg{Type: unix.FR_ACT_TO_TBL}, number(unix.FRA_SUPPRESS_PREFIXLEN, 0)), Rule{Action: Lookup, From: all, To: all, MinBits: 1}},
 	{message(unix.RtMsg{Type: unix.FR_ACT_UNREACHABLE, Flags: unix.FIB_RULE_INVERT}), Rule{From: all, To: all, Invert: true}},
-	{message(unix.RtMsg{Type: unix.FR_ACT_GOTO}, number(unix.FRA_GOTO, 5), number(999, 0)), Rule{Action: Goto, Target: 5, From: all, To: all, Opaque: true}},
+	{message(unix.RtMsg{Type: unix.FR_ACT_GOTO}, number(unix.FRA_GOTO, 5), number(unix.FRA_FWMARK, 1)), Rule{Action: Goto, Target: 5, From: all, To: all, Opaque: true}},
 }
 
 func TestParse(t *testing.T) {
@@ -67,6 +68,39 @@ func TestParse(t *testing.T) {
 	for _, s := range ruleSamples {
 		if got, ok := parseRule(s.message); !ok || got != s.want {
 			t.Errorf("got %+v, want %+v", got, s.want)
+		}
+	}
+}
+
+// What no kernel of today sends cannot be compared with "ip route get". A special route, and an opaque
+// rule that rejects everything, are what the mirror leaves to the kernel.
+func TestWhatIsUnknownIsLeftToTheKernel(t *testing.T) {
+	withFlag := func(message []byte, flag uint32) []byte {
+		message = slices.Clone(message)
+		native.PutUint32(message[8:], u32(message[8:])|flag)
+		return message
+	}
+	changed := func(message []byte, flag uint32) (messages [][]byte) {
+		for kind := 31; kind < 1<<14; kind += 1 + kind/8 {
+			for _, a := range []*nl.RtAttr{number(kind, 0), nl.NewRtAttr(kind, nil), number(kind|unix.NLA_F_NESTED, 1)} {
+				messages = append(messages, slices.Concat(message, a.Serialize()), slices.Insert(slices.Clone(message), unix.SizeofRtMsg, a.Serialize()...))
+			}
+		}
+		return append(messages, withFlag(message, flag))
+	}
+	for _, s := range routeSamples {
+		metric := nl.NewRtAttr(unix.RTA_METRICS, number(lastMetric+1, 1).Serialize())
+		for _, m := range append(changed(s.message, 1<<20), slices.Concat(s.message, metric.Serialize())) {
+			if got, ok := parseRoute(m); !ok || got.Kind != Special || got.key() != s.want.key() {
+				t.Fatalf("%x gives %+v", m, got)
+			}
+		}
+	}
+	for _, s := range ruleSamples {
+		for _, m := range changed(s.message, 1<<20) {
+			if got, ok := (View{}).parseRule(m); !ok || got != (Rule{Priority: s.want.Priority, From: all, To: all, Opaque: true}) {
+				t.Fatalf("%x gives %+v", m, got)
+			}
 		}
 	}
 }

@@ -53,6 +53,7 @@ type Config struct {
 
 	PacketInRate  int  // per second
 	KernelTransit bool // all OLSR transit goes through the kernel and its firewall
+	SwitchTransit bool // it stays in the switch, whatever the firewall would do. With neither, that decides.
 	Repair        bool // route around a dead link without waiting for OLSR
 	LogLevel      logrus.Level
 	Radios        []Radio // at least one

@@ -58,6 +58,7 @@ func TestOptions(t *testing.T) {
 		"option rescan 0":             func(c *Config) { c.Rescan = 0 },
 		"option discover_port 1":      func(c *Config) { c.DiscoverPort = 1 },
 		"option insecure_discovery 1": func(c *Config) { c.InsecureDiscovery = true },
+		"option transit switch":       func(c *Config) { c.SwitchTransit = true },
 		"option transit kernel":       func(c *Config) { c.KernelTransit = true },
 		"option battery /tmp//level":  func(c *Config) { c.Battery = "/tmp/level" },
 		"option gateway OLSR":         func(c *Config) { c.GatewayWord = GatewayOLSR },

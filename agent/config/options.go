@@ -62,7 +62,7 @@ func agentOptions(c *Config) []option {
 		{name: "lease", set: duration(&c.Lease, time.Second, maxTimeout)},
 		{name: "grace", set: duration(&c.Grace, 0, maxTimeout)},
 		{name: "packet_in_rate", set: number(&c.PacketInRate, 1, 1_000_000)},
-		{name: "transit", set: choice(&c.KernelTransit, []string{"switch", "kernel"}, []bool{false, true})},
+		{name: "transit", set: transit(c)},
 		{name: "gateway", set: gateway(c), many: true},
 		{name: "track_ip", set: listOf(&c.TrackIPs, maxTrackIPs, parseHost), many: true},
 		{name: "conntrack_zone", set: number(&c.ConntrackZone, 0, 65535)},
@@ -102,6 +102,17 @@ func choice[T any](to *T, words []string, values []T) setter {
 		}
 		*to = values[i]
 		return nil
+	}
+}
+
+func transit(c *Config) setter {
+	words := []string{"switch", "kernel", "auto"}
+	inSwitch, inKernel := choice(&c.SwitchTransit, words, []bool{true, false, false}), choice(&c.KernelTransit, words, []bool{false, true, false})
+	return func(s string) error {
+		if err := inSwitch(s); err != nil {
+			return err
+		}
+		return inKernel(s)
 	}
 }
 

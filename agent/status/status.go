@@ -23,6 +23,7 @@ type Status struct {
 	Neighbours  []Neighbour `json:"neighbours"`
 	TCAM        TCAM        `json:"tcam"`
 	SRAM        SRAM        `json:"sram"`
+	Transit     Transit     `json:"transit"`
 	Repair      Repair      `json:"repair"`
 	PacketIn    PacketIn    `json:"packet_in"`
 	Exit        Exit        `json:"exit"`
@@ -113,6 +114,13 @@ type TCAM struct {
 type SRAM struct {
 	Used int `json:"used"`
 	Size int `json:"size"`
+}
+
+// Transit says where the packets go that OLSR relays.
+type Transit struct {
+	Kernel bool `json:"kernel"` // all go through the kernel
+	// Firewall says what the firewall in force does to them, if anything.
+	Firewall string `json:"firewall,omitempty"`
 }
 
 // PacketIn counts packets for the controller since the agent connected to the switch.

@@ -44,6 +44,9 @@ func (s Status) WriteText(out io.Writer, now time.Time) error {
 	}
 	section("TCAM", tcam)
 	section("SRAM", fmt.Sprintf("%d of %d emergency rules", s.SRAM.Used, s.SRAM.Size))
+	if s.Transit.Kernel && s.Transit.Firewall != "" {
+		section("Transit", "through the kernel, because "+s.Transit.Firewall)
+	}
 	section("Repair", s.Repair.rows(now)...)
 	if s.System != (System{}) {
 		section("System", s.System.row())

@@ -29,7 +29,7 @@ func setupCommand() *cli.Command {
 			&cli.StringSliceFlag{Name: "controller", Usage: "use the controller at `ADDRESS[:PORT]`"},
 			&cli.StringSliceFlag{Name: "control-subnet", Usage: "keep the controller from steering traffic to `SUBNET`"},
 			&cli.StringSliceFlag{Name: "interface", Usage: "convert only this olsrd interface `NAME`"},
-			&cli.StringFlag{Name: "transit", Usage: "`WHERE` OLSR transit goes: switch, or kernel to keep it under the firewall"},
+			&cli.StringFlag{Name: "transit", Usage: "`WHERE` OLSR transit goes: switch, kernel, or auto for the kernel while the firewall acts on it"},
 			&cli.DurationFlag{Name: "timeout", Value: 3 * time.Minute, Usage: "the `TIME` that the neighbours have to return"},
 			&cli.BoolFlag{Name: "force", Usage: "apply even if there is no neighbour to wait for"},
 			// For the o2o-rollback init script.

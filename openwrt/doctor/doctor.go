@@ -44,7 +44,7 @@ func Examine(ctx context.Context, root string, agent config.Config) Report {
 	}
 	return Report{
 		d.onOpenWrt(files), d.switchRuns(ctx), d.agentRuns(ctx), d.bridge(ctx), d.addresses(), d.olsrd(ctx), d.otherDaemons(),
-		d.meshForwarding(ctx), d.onOpenWrt(d.olsrPort()), d.onOpenWrt(d.transit()), d.tables(), d.identity(ctx), d.controllers(),
+		d.meshForwarding(ctx), d.onOpenWrt(d.olsrPort()), d.transit(ctx), d.tables(), d.identity(ctx), d.controllers(),
 	}
 }
 

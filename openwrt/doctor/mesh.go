@@ -165,19 +165,6 @@ func (d doctor) olsrPort() result {
 	return r
 }
 
-func (d doctor) transit() result {
-	r := result{subject: "firewall, transit"}
-	var zones uci.File
-	for _, radio := range d.inUse() {
-		zones = append(zones, d.zone(radio))
-	}
-	if filters := d.router.TransitFilters(zones); len(filters) > 0 && !d.agent.KernelTransit {
-		r.add("Open vSwitch bypasses what the firewall does to mesh-to-mesh traffic: "+strings.Join(filters, "; "),
-			"set option transit 'kernel' in /etc/config/o2o to keep that in force, or take it out of the firewall")
-	}
-	return r
-}
-
 func (d doctor) tables() result {
 	r := result{subject: "routing tables"}
 	rules, err := router.Rules()

@@ -21,8 +21,8 @@ type installed struct {
 	onlyFIFO bool                 // the kernel has no fq_codel
 }
 
-func install(d device, replace bool) (*installed, error) {
-	return &installed{device: d, leaves: map[uint16]time.Time{}}, d.putRoot(replace)
+func install(d device, frame uint32, replace bool) (*installed, error) {
+	return &installed{device: d, leaves: map[uint16]time.Time{}}, d.putRoot(frame, replace)
 }
 
 // observe notes which queues have had packets since the last survey.

@@ -200,11 +200,11 @@ func (s *Shaper) removeUnwanted(w Wanted, found map[device]survey) {
 func (s *Shaper) shape(p plan, has survey, now time.Time) (err error) {
 	d := device(p.radio.Index)
 	in := s.installed[d]
-	if in == nil || !has.ours || len(has.leaves) != len(in.leaves) {
+	if in == nil || !has.ours || len(has.leaves) != len(in.leaves) || in.tree.frame != p.tree.frame {
 		if has.ours {
 			_ = d.deleteRoot() // or the next step fails
 		}
-		in, err = install(d, p.radio.Replace)
+		in, err = install(d, p.tree.frame, p.radio.Replace)
 	}
 	if err == nil {
 		err = in.change(p.tree, time.Now())

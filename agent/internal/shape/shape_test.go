@@ -152,6 +152,30 @@ func TestFullRadiosLeaveRoomForControlTraffic(t *testing.T) {
 	}
 }
 
+// What GRO has merged reaches the radio as one packet, as this socket's datagrams do.
+func TestMergedPacketsCountAsTheirFrames(t *testing.T) {
+	const segment, segments = 1400, 40
+	r, s := newRadio(t, "wlan0", 8*bitrate.Kbit, 1000), New()
+	mustPass(t, s, Wanted{Radios: []Radio{r}}, time.Now())
+	r.MTU = 1500
+	run(t, "ip link set wlan0 mtu 1500")
+	mustPass(t, s, Wanted{Radios: []Radio{r}}, time.Now())
+	run(t, "ip address add 10.0.0.1/24 dev wlan0")
+	run(t, "ip neighbour add 10.0.0.2 lladdr 02:00:00:00:00:02 dev wlan0")
+	fd, err := unix.Socket(unix.AF_INET, unix.SOCK_DGRAM|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, 0)
+	must(t, err)
+	defer unix.Close(fd)
+	must(t, unix.SetsockoptInt(fd, unix.IPPROTO_UDP, unix.UDP_SEGMENT, segment))
+	for range 3 {
+		must(t, unix.Sendto(fd, make([]byte, segment*segments), 0, &unix.SockaddrInet4{Addr: [4]byte{10, 0, 0, 2}, Port: 9}))
+	}
+	var all []struct{ Bytes, Backlog int }
+	must(t, json.Unmarshal(run(t, "tc -s -j qdisc show dev wlan0 root"), &all))
+	if root := all[0]; root.Backlog < segment || root.Backlog > (minQueue+1)*(r.MTU+ethernetHeader) || root.Bytes > segment*segments/2 {
+		t.Errorf("a queue of %d frames holds %d bytes, and has sent %d at once", minQueue, root.Backlog, root.Bytes)
+	}
+}
+
 func TestAQdiscThatComesAfterTheSurveyStays(t *testing.T) {
 	r := newRadio(t, "wlan0", bitrate.Mbit, 1500)
 	run(t, "tc qdisc add dev wlan0 root handle 9: pfifo")

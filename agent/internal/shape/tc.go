@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"math"
 	"slices"
 	"time"
 
@@ -56,20 +57,41 @@ func needs(module string, err error) error {
 
 // putRoot names no default class, so until the filters are there packets pass as they come.
 // Without replace the kernel refuses if someone has put a qdisc there since we last looked.
-func (d device) putRoot(replace bool) error {
+func (d device) putRoot(frame uint32, replace bool) error {
 	flags := unix.NLM_F_CREATE | unix.NLM_F_EXCL
 	if replace {
 		flags = create
 	}
+	parent := uint32(netlink.HANDLE_ROOT)
+	if err := d.putSplitter(frame, flags); err == nil {
+		parent, flags = splitter|1, create
+	} else if !errors.Is(err, errNoModule) {
+		return err
+	}
 	const version, rateToQuantum = 3, 10
 	settings := options(nl.TCA_HTB_INIT, (&nl.TcHtbGlob{Version: version, Rate2Quantum: rateToQuantum}).Serialize())
 	settings.AddRtAttr(nl.TCA_HTB_DIRECT_QLEN, nl.Uint32Attr(maxQueue))
-	return needs("sch_htb", d.request(unix.RTM_NEWQDISC, flags, nl.TcMsg{Parent: netlink.HANDLE_ROOT, Handle: handle}, "htb", settings))
+	return needs("sch_htb", d.request(unix.RTM_NEWQDISC, flags, nl.TcMsg{Parent: parent, Handle: handle}, "htb", settings))
 }
 
-// deleteRoot deletes only a qdisc with our handle.
-func (d device) deleteRoot() error {
-	return d.request(unix.RTM_DELQDISC, 0, nl.TcMsg{Parent: netlink.HANDLE_ROOT, Handle: handle}, "", nil)
+// putSplitter has packets that GRO has merged cut up again before they are queued. Each would count as one against a limit,
+// and hold the radio for up to 45 frames. TBF cuts up what exceeds its burst, and at this rate it delays nothing.
+func (d device) putSplitter(frame uint32, flags int) error {
+	const vlanTags, endless, untilHTB = 8, 1 << 50, 1 << 20
+	settings := options(nl.TCA_TBF_PARMS, (&nl.TcTbfQopt{Rate: nl.TcRateSpec{Rate: math.MaxUint32, Linklayer: nl.LINKLAYER_ETHERNET}, Limit: untilHTB}).Serialize())
+	settings.AddRtAttr(nl.TCA_TBF_RATE64, nl.Uint64Attr(endless))
+	settings.AddRtAttr(nl.TCA_TBF_BURST, nl.Uint32Attr(frame+vlanTags))
+	return needs("sch_tbf", d.request(unix.RTM_NEWQDISC, flags, nl.TcMsg{Parent: netlink.HANDLE_ROOT, Handle: splitter}, "tbf", settings))
+}
+
+// deleteRoot deletes only a qdisc with one of our handles.
+func (d device) deleteRoot() (err error) {
+	for _, root := range []uint32{splitter, handle} {
+		if err = d.request(unix.RTM_DELQDISC, 0, nl.TcMsg{Parent: netlink.HANDLE_ROOT, Handle: root}, "", nil); err == nil {
+			break
+		}
+	}
+	return err
 }
 
 func (d device) putClass(c class, ceiling uint32) error {
@@ -158,36 +180,54 @@ type tcStats struct {
 	Length  uint32
 }
 
-func surveyAll() (map[device]survey, error) {
-	all := map[device]survey{}
+type qdisc struct {
+	nl.TcMsg
+	kind  string
+	stats tcStats
+}
+
+// parseQdisc takes the kernel's messages, which are well formed.
+func parseQdisc(b []byte) qdisc {
+	q := qdisc{TcMsg: *nl.DeserializeTcMsg(b)}
+	attributes, _ := nl.ParseRouteAttr(b[q.Len():])
+	for _, a := range attributes {
+		switch a.Attr.Type {
+		case nl.TCA_KIND:
+			q.kind = unix.ByteSliceToString(a.Value)
+		case nl.TCA_STATS:
+			_, _ = binary.Decode(a.Value, binary.NativeEndian, &q.stats)
+		}
+	}
+	return q
+}
+
+func dumpQdiscs(each func(qdisc)) error {
 	request := nl.NewNetlinkRequest(unix.RTM_GETQDISC, unix.NLM_F_DUMP)
 	request.AddData(&nl.TcMsg{})
-	err := request.ExecuteIter(unix.NETLINK_ROUTE, unix.RTM_NEWQDISC, func(b []byte) bool {
-		m, kind, stats := nl.DeserializeTcMsg(b), "", tcStats{}
-		attributes, _ := nl.ParseRouteAttr(b[m.Len():]) // the kernel's are well formed
-		for _, a := range attributes {
-			switch a.Attr.Type {
-			case nl.TCA_KIND:
-				kind = unix.ByteSliceToString(a.Value)
-			case nl.TCA_STATS:
-				_, _ = binary.Decode(a.Value, binary.NativeEndian, &stats)
-			}
-		}
+	return request.ExecuteIter(unix.NETLINK_ROUTE, unix.RTM_NEWQDISC, func(b []byte) bool {
+		each(parseQdisc(b))
+		return true
+	})
+}
+
+func surveyAll() (map[device]survey, error) {
+	all := map[device]survey{}
+	err := dumpQdiscs(func(m qdisc) {
 		s := all[device(m.Ifindex)]
 		switch {
 		case m.Handle == 0 || m.Parent == netlink.HANDLE_INGRESS: // the kernel's default, or not for sending
-		case m.Parent == netlink.HANDLE_ROOT && m.Handle == handle && kind == "htb":
+		case m.Parent == netlink.HANDLE_ROOT && (m.Handle == handle && m.kind == "htb" || m.Handle == splitter && m.kind == "tbf"):
 			s.ours = true
+		case m.Parent&^0xffff == splitter:
 		case m.Parent&^0xffff == handle:
 			if s.leaves == nil {
 				s.leaves = map[uint16]counters{}
 			}
-			s.leaves[uint16(m.Parent)] = counters{stats.Packets, stats.Length}
+			s.leaves[uint16(m.Parent)] = counters{m.stats.Packets, m.stats.Length}
 		case s.foreign == "":
-			s.foreign = kind
+			s.foreign = m.kind
 		}
 		all[device(m.Ifindex)] = s
-		return true
 	})
 	return all, err
 }

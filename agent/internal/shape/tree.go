@@ -20,6 +20,8 @@ import (
 const (
 	// handle spells "o2", and tells our qdisc from any other.
 	handle uint32 = 0x6f32 << 16
+	// splitter is the handle of the TBF above it, where the kernel has that.
+	splitter uint32 = 0x6f31 << 16
 
 	classAll, classLink, classChannel, classForeign uint16 = 1, 2, 3, 4
 )

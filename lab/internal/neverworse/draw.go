@@ -52,6 +52,14 @@ func flaws() []flaw {
 	}
 }
 
+// quirks fit any mesh and change no way. They are drawn apart from the flaws, and added last.
+func quirks() []flaw {
+	return []flaw{
+		{"MTU 1496", 20, (*drawing).tagRadio},
+		{"MSS clamping", 20, func(d *drawing) bool { d.node(pick(d.rng, d.routers...)).ClampMSS = true; return true }},
+	}
+}
+
 // Draw returns the mesh of a seed.
 func Draw(seed uint64) Mesh {
 	rng := rand.New(rand.NewPCG(seed, 1))
@@ -67,6 +75,12 @@ func Draw(seed uint64) Mesh {
 			continue
 		}
 		if _, err := roundWays(d.Topology); err == nil {
+			d.rng = rand.New(rand.NewPCG(seed, 2))
+			for _, q := range quirks() {
+				if d.rng.IntN(100) < q.percent && q.add(d) {
+					m.Flaws = append(m.Flaws, q.name)
+				}
+			}
 			m.Topology = d.Topology
 			return m
 		}
@@ -199,6 +213,16 @@ func (d *drawing) smallLink() bool {
 	for _, name := range []string{l.A, l.B} {
 		d.node(name).Radios = []lab.Radio{{Channel: "main"}, {Channel: "small"}}
 	}
+	return true
+}
+
+func (d *drawing) tagRadio() bool {
+	name, _ := d.some(func(n lab.NodeSpec) bool { return n.Kind == lab.Hybrid })
+	n := d.node(name)
+	if len(n.Radios) == 0 {
+		n.Radios = []lab.Radio{{Channel: "main"}}
+	}
+	n.Radios[0].Tagged = true
 	return true
 }
 

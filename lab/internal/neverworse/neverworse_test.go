@@ -29,7 +29,7 @@ func TestDrawnMeshesReplay(t *testing.T) {
 			t.Fatalf("%s gives two meshes", m.Name)
 		}
 	}
-	for _, f := range flaws() {
+	for _, f := range slices.Concat(flaws(), quirks()) {
 		if drawn[f.name] < 5 {
 			t.Errorf("%d of 100 meshes have the flaw %q", drawn[f.name], f.name)
 		}
