@@ -43,7 +43,7 @@ type datapath struct {
 }
 
 func relaySettings(cfg config.Config) relay.Settings {
-	return relay.Settings{TCAMSize: cfg.TCAMSize, Hold: cfg.Hold, PacketInRate: cfg.PacketInRate}
+	return relay.Settings{TCAMSize: cfg.TCAMSize, Hold: cfg.Hold, PacketInRate: cfg.PacketInRate, DeadAfter: cfg.DeadAfter}
 }
 
 func closed(c <-chan struct{}) bool {

@@ -32,6 +32,7 @@ func (a *agent) program(check bool) (err error) {
 		}
 	}
 	a.replan()
+	sw.relay.Follow(sw.plan)
 	if err := a.apply(); err != nil {
 		return err
 	}

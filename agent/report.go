@@ -102,7 +102,7 @@ func (a *agent) status() status.Status {
 		s.Controller = status.Controller{Address: machine.Master().String(), RoundTripMS: milliseconds(a.control.session.State().RoundTrip), TLS: a.cfg.TLS != ""}
 	}
 	for _, c := range machine.Candidates() {
-		candidate := status.Candidate{Address: c.Addr.String(), Problem: c.Problem, RoundTripMS: milliseconds(c.RoundTrip), Discovered: !slices.Contains(a.cfg.Controllers, c.Addr)}
+		candidate := status.Candidate{Address: c.Addr.String(), Problem: c.Problem, Unfit: c.Unfit, RoundTripMS: milliseconds(c.RoundTrip), Discovered: !slices.Contains(a.cfg.Controllers, c.Addr)}
 		if time.Now().Before(c.HeldUntil) {
 			candidate.HeldUntil = c.HeldUntil
 		}
@@ -117,6 +117,7 @@ func (a *agent) status() status.Status {
 	}
 	s.Warnings = append([]string{}, slices.Concat(a.switchWarnings(), a.radioWarnings(), a.linkWarnings(), a.controlWarnings(s))...) // never null in JSON
 	a.describeExtras(&s)
+	a.describeProgram(&s)
 	a.describeExit(&s)
 	a.describeRepair(&s)
 	a.describeFirewall(&s)

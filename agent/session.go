@@ -112,7 +112,10 @@ func (a *agent) watchSession() time.Time {
 	if state.Ended == "" && state.Established && a.routeLost() {
 		state.Ended = "has no route"
 	}
-	if state.Ended != "" {
+	if state.Unfit != "" {
+		c.machine.Unfit(state.Unfit, time.Now())
+		a.endSession()
+	} else if state.Ended != "" {
 		c.machine.Lost(state.Ended, time.Now())
 		a.endSession()
 	} else if state.Established {

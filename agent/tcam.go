@@ -121,7 +121,7 @@ func outlasts(r of.FlowStats, silent []netip.Addr) bool {
 	forwards := false
 	for _, in := range r.Instructions {
 		for _, action := range in.Actions {
-			if action.Type != of.ActionGroup {
+			if _, toPort := o2o.GroupPort(action.Target); action.Type != of.ActionGroup || toPort {
 				continue
 			}
 			if addr, _ := of.GroupNeighbour(action.Target); slices.Contains(silent, addr) {

@@ -68,6 +68,8 @@ func (a *agent) controlWarnings(s status.Status) (w []string) {
 	const named = 3 // controllers to name: strangers can announce hundreds
 	for _, c := range s.Controllers[:min(len(s.Controllers), named)] {
 		switch {
+		case c.Unfit != "":
+			w = append(w, fmt.Sprintf("Controller %s is unfit: it %s. It steers no traffic until that is mended; see \"Other controllers\" in the manual.", c.Address, c.Unfit))
 		case s.Mode == emergency.SDN:
 		case !c.HeldUntil.IsZero():
 			w = append(w, fmt.Sprintf("Controller %s keeps coming and going, and is held off for a while. Check it and the links on the way.", c.Address))

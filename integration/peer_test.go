@@ -219,6 +219,11 @@ func startFork(t *testing.T, options map[string]string) *fork {
 		},
 		Links: append(lab.Chain("source", "router", "near", "far"), lab.Chain("router", "other", "far")...),
 	})
+	return newFork(t, l)
+}
+
+func newFork(t *testing.T, l *lab.Lab) *fork {
+	t.Helper()
 	f := &fork{Lab: l, t: t, source: l.Node("source"), router: l.Node("router"), near: l.Node("near"), other: l.Node("other"), far: l.Node("far")}
 	labtest.Must(t, f.router.SetRoute(netip.MustParsePrefix(farLAN), f.near.Addr(), 0))
 	labtest.Must(t, f.far.Do(func() (err error) {

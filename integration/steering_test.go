@@ -149,7 +149,7 @@ func TestNoPacketWaitsPastHold(t *testing.T) {
 }
 
 func TestPacketInsPastTheRateGoByOLSR(t *testing.T) {
-	f := startFork(t, map[string]string{"packet_in_rate": "5"})
+	f := startFork(t, map[string]string{"packet_in_rate": "5", "dead_after": "60"})
 	p := f.connect()
 	f.waitWay(f.source, farAddr, f.near)
 	p.do(flow(0, nil, of.Output(of.PortController))) // and it drops all that it gets

@@ -124,7 +124,7 @@ func (r Rules) Drifted(tables []of.TableStats) (drifted, leased bool) {
 	for _, t := range tables {
 		if t.Table == tableEntry && t.Rules == want[tableEntry]+1 {
 			leased = true
-		} else if t.Table < tableCount && t.Table != TableTCAM && t.Table != tableLoop && t.Rules != want[t.Table] {
+		} else if t.Table < tableCount && t.Table != TableTCAM && t.Table != tableLoop && t.Table != tableFlooded && t.Rules != want[t.Table] {
 			drifted = true
 		}
 	}

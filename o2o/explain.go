@@ -77,6 +77,8 @@ func Explain(trace string) Verdict {
 				decide(s.table, ruleEffect(s.actions))
 				before += "leaves it to OLSR; "
 			}
+		case tableOutput:
+			v.PassedOn = v.PassedOn || s.priority == priorityToKernel
 		case TableSteer:
 			if s.priority != prioritySteer {
 				before = strings.TrimSuffix(before, "leaves it to OLSR; ") + "names a neighbour that is unknown, silent or on a smaller MTU; "
@@ -145,6 +147,9 @@ func ruleEffect(actions []string) string {
 		id, isGroup := strings.CutPrefix(a, "group:")
 		if n, err := strconv.ParseUint(id, 10, 32); isGroup && err == nil {
 			a = of.Group(uint32(n)).String()
+			if port, ok := GroupPort(uint32(n)); ok {
+				a = of.Output(port).String()
+			}
 		}
 		if !strings.Contains(a, "reg") && !strings.HasPrefix(a, "->") && !strings.HasPrefix(a, "bucket") && !strings.HasPrefix(a, "resubmit") {
 			shown = append(shown, a)

@@ -24,6 +24,9 @@ const (
 	tableKernel
 	tableRepair
 	tableLoop
+	tablePort
+	tableOutput
+	tableFlooded
 	tableCount
 )
 
@@ -36,14 +39,17 @@ var pipeline = [tableCount]struct {
 	tableEntry:    {"entry", []uint8{tableClassify, tableKernel}},
 	tableClassify: {"classify", []uint8{tableClassify, tableGate, tableRoute, tableKernel}},
 	tableGate:     {"gate", []uint8{TableTCAM, tableRoute, tableSRAM}},
-	TableTCAM:     {"tcam", []uint8{tableRoute, TableSteer}},
-	tableRoute:    {"route", []uint8{tableSRAM, TableNextHop, tableKernel, tableRepair, tableLoop}},
+	TableTCAM:     {"tcam", []uint8{tableRoute, TableSteer, tablePort, tableFlooded}},
+	tableRoute:    {"route", []uint8{tableRoute, tableSRAM, TableNextHop, tableKernel, tableRepair, tableLoop}},
 	tableSRAM:     {"sram", nil},
 	TableSteer:    {"steer", []uint8{tableRoute, TableNextHop}},
 	TableNextHop:  {"next hop", []uint8{tableKernel}},
 	tableKernel:   {"kernel", nil},
 	tableRepair:   {"repair", []uint8{tableRoute, TableNextHop}},
 	tableLoop:     {"loop", nil},
+	tablePort:     {"port", []uint8{tableOutput}},
+	tableOutput:   {"output", []uint8{tableOutput, tableRoute}},
+	tableFlooded:  {"flooded", []uint8{tablePort}},
 }
 
 // What the registers hold.
@@ -63,6 +69,15 @@ const (
 	regAlternate    = of.FieldReg0 + 8 + iota // the alternate's address; 0 for none
 	regAlternateHow                           // and its kind and radio
 	regRepaired                               // 1: the packet has been through table repair
+)
+
+// The registers of a controller's output to a port. They are the last that the switch has.
+const (
+	regPort      = of.FieldReg0 + 11 + iota // the port that it named, in 16 bits
+	regPortKind                             // and what that is
+	regAddressed                            // 1: it has set the destination's MAC or address
+	regLowered                              // 1: it has lowered the TTL
+	regSent                                 // not 0: an earlier output has forwarded the packet; see StartOutputs
 )
 
 // RadioPort returns the port number of radio n, from 0.

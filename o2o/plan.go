@@ -45,6 +45,7 @@ func Plan(s Snapshot) Rules {
 	return newRules(s.SRAM, slices.Concat(
 		[]of.FlowMod{rule(tableEntry, 0, nil, toKernel), rule(tableSRAM, 0, nil, entry{}.answer())},
 		s.classify(), s.ipsec(), s.oversize(), s.control(), s.gate(), s.route(), s.steer(), s.nextHop(), s.kernel(), s.intoRepair(), s.repair(), s.loop(),
+		s.outputs(),
 	))
 }
 
@@ -135,7 +136,7 @@ func (s Snapshot) gate() []of.FlowMod {
 		return []of.FlowMod{rule(tableGate, 0, nil, of.Goto(tableRoute))}
 	}
 	// The look-up comes first because the controller may match on its metadata.
-	return []of.FlowMod{rule(tableGate, 0, nil, of.Apply(of.Resubmit(tableSRAM), set(regLooked, 1)), of.Goto(TableTCAM))}
+	return []of.FlowMod{rule(tableGate, 0, nil, of.Apply(of.Resubmit(tableSRAM), set(regLooked, 1), StartOutputs()), of.Goto(TableTCAM))}
 }
 
 // route checks the ingress again, since packet-outs and control traffic have

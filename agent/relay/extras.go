@@ -46,9 +46,12 @@ func (s *Session) grant(asked of.Extras) of.Extras {
 	return s.state.Extras
 }
 
-// Report tells the controller of the neighbours, if it asked and they have changed.
+// Report tells the controller's groups of the neighbours, and the controller too if it asked and they have changed.
 func (s *Session) Report(neighbours of.Neighbours) {
 	defer s.lock()()
+	for _, m := range s.translator.followNeighbours(neighbours) {
+		_ = s.relay.toSwitch.put(0, m) // it is short
+	}
 	if s.has(of.ExtraNeighbours) && (s.reported == nil || !slices.Equal(s.reported, neighbours)) {
 		s.reported = append(of.Neighbours{}, neighbours...)
 		s.send(0, s.reported)

@@ -85,10 +85,15 @@ func (h *holds) settle(echo uint32, now time.Time) {
 func (h *holds) expire(now time.Time) []held {
 	expired := h.pop(func(p held) bool { return !now.Before(p.deadline) })
 	for _, p := range expired {
-		h.late = append(h.late, late{hash: maphash.Bytes(hashSeed, p.packet.Data), echo: p.echo})
+		h.gone(p.packet.Data, p.echo)
 	}
-	h.late = h.late[max(0, len(h.late)-maxLate):]
 	return expired
+}
+
+// gone remembers a frame that the controller must not send again.
+func (h *holds) gone(frame []byte, echo uint32) {
+	h.late = append(h.late, late{hash: maphash.Bytes(hashSeed, frame), echo: echo})
+	h.late = h.late[max(0, len(h.late)-maxLate):]
 }
 
 // taken stops holding a frame that the controller has sent on.

@@ -31,6 +31,8 @@ type Settings struct {
 	TCAMSize     int
 	Hold         time.Duration
 	PacketInRate int // per second
+	// DeadAfter bounds how long an unfit controller keeps the switch. With 0, only a program of several tables is unfit.
+	DeadAfter time.Duration
 }
 
 // A Relay owns a connection to the switch that outlasts controllers: a packet-in
@@ -48,6 +50,9 @@ type Relay struct {
 	settings Settings
 	session  *Session
 	counters Counters
+	refusals Refusals
+	verdicts map[string]verdict // on unfit controllers, by address
+	plan     o2o.Snapshot
 
 	xid          uint32
 	pending      []request // oldest first
@@ -71,8 +76,10 @@ type request struct {
 	// from is nil for the relay's own requests.
 	from      *Session
 	theirXID  uint32
-	head      []byte     // the start of the controller's message, to quote in an error
-	asked     of.Message // if it is for statistics
+	head      []byte          // the start of the controller's message, to quote in an error
+	asked     of.Message      // if it is for statistics
+	rule      *of.FlowMod     // as the controller wrote it, if it is one
+	audit     *[]of.FlowStats // the answer so far, if the session itself reads the TCAM
 	barrier   bool
 	completed chan struct{}
 }
@@ -91,7 +98,7 @@ func Open(b ovs.Bridge, settings Settings, wake, late func()) (*Relay, error) {
 		return nil, err
 	}
 	r := &Relay{wake: wake, late: late, evictions: evictions, toSwitch: newQueue(main), done: make(chan struct{}), settings: settings}
-	r.room.L = &r.mu
+	r.room.L, r.verdicts = &r.mu, map[string]verdict{}
 	go r.read(main)
 	go r.read(evictions)
 	return r, nil
@@ -242,6 +249,7 @@ func (r *Relay) fromSwitch(xid uint32, m of.Message) {
 			close(req.completed)
 		case req.from != nil && req.from == s:
 			s.answer(req, m)
+			s.review(time.Now())
 		}
 	}
 }

@@ -24,8 +24,15 @@ func (s *Session) handle(f of.Frame) {
 	if err != nil {
 		fault := of.FaultBadLength // of a message that its translation made too long
 		errors.As(err, &fault)
-		s.send(f.XID(), of.Error{Fault: fault, Data: head})
+		s.refuse(f.XID(), of.Error{Fault: fault}, head, asRule(m))
 	}
+}
+
+func asRule(m of.Message) *of.FlowMod {
+	if rule, ok := m.(of.FlowMod); ok {
+		return &rule
+	}
+	return nil
 }
 
 func (s *Session) serve(f of.Frame, head []byte, m of.Message) error {
@@ -46,7 +53,7 @@ func (s *Session) serve(f of.Frame, head []byte, m of.Message) error {
 		if s.role == of.RoleSlave {
 			return of.FaultIsSlave
 		}
-		if out, ok := m.(of.PacketOut); ok && s.holds.alreadySent(out.Data, time.Now()) {
+		if out, ok := m.(of.PacketOut); ok && !s.wrotePacket(out, time.Now()) {
 			if s.has(of.ExtraLate) {
 				return of.FaultBufferEmpty
 			}
@@ -54,6 +61,7 @@ func (s *Session) serve(f of.Frame, head []byte, m of.Message) error {
 		}
 		s.state.Wrote = true
 	}
+	s.translator.pairs = s.relay.plan.Pairs
 	messages, news, err := s.translator.toSwitch(m, time.Now())
 	if err != nil {
 		return err
@@ -64,7 +72,10 @@ func (s *Session) serve(f of.Frame, head []byte, m of.Message) error {
 	if out, ok := m.(of.PacketOut); ok {
 		s.holds.taken(out.Data)
 	}
-	req := request{from: s, theirXID: f.XID(), head: bytes.Clone(head), size: len(f)}
+	req := request{from: s, theirXID: f.XID(), head: bytes.Clone(head), size: len(f), rule: asRule(m)}
+	if req.rule != nil {
+		s.wroteRule(*req.rule, time.Now())
+	}
 	if f.Type() == of.TypeMultipartRequest {
 		req.asked = m
 	}
@@ -72,6 +83,17 @@ func (s *Session) serve(f of.Frame, head []byte, m of.Message) error {
 		s.barriers++
 	}
 	return s.relay.forward(req, messages)
+}
+
+// wrotePacket takes a packet-out, and reports whether its frame is still to be sent.
+func (s *Session) wrotePacket(out of.PacketOut, now time.Time) bool {
+	if s.ignored.packetOut(out.Data) {
+		s.wary = false
+	}
+	if floods(out.Actions, s.relay.plan.Pairs) {
+		s.stopAsking(out.Data, now)
+	}
+	return !s.holds.alreadySent(out.Data, now)
 }
 
 // local answers what concerns this connection and not the switch. Passed on, it
@@ -96,8 +118,7 @@ func (s *Session) local(xid uint32, m of.Message) (answer of.Message, local bool
 		answer, err = s.setRole(m)
 		return answer, true, err
 	case of.Async:
-		s.async = m
-		return nil, true, nil
+		return nil, true, s.setAsync(m)
 	case of.SwitchConfig:
 		if m.Flags != 0 { // it would hold for all traffic, the control channel's too
 			return nil, true, of.FaultBadConfigFlags
@@ -120,6 +141,17 @@ func (s *Session) local(xid uint32, m of.Message) (answer of.Message, local bool
 	return nil, false, nil
 }
 
+// setAsync takes all but the wish for packets with an invalid TTL: those are the kernel's, which answers them.
+func (s *Session) setAsync(m of.Async) error {
+	const invalidTTL = 1 << 2
+	s.async = m
+	s.async.PacketIn = [2]uint32{m.PacketIn[0] &^ invalidTTL, m.PacketIn[1] &^ invalidTTL}
+	if s.async != m {
+		return of.FaultDenied
+	}
+	return nil
+}
+
 func (s *Session) setRole(m of.Role) (of.Message, error) {
 	generation := &s.relay.generation
 	switch {
@@ -129,6 +161,9 @@ func (s *Session) setRole(m of.Role) (of.Message, error) {
 		return nil, of.FaultStaleRole
 	case m.Role >= of.RoleMaster:
 		*generation = &m.Generation
+	}
+	if m.Role == of.RoleSlave && s.role != of.RoleSlave {
+		s.slaveSince, s.ignored = time.Now(), ignored{}
 	}
 	if m.Role != of.RoleNoChange {
 		s.role = m.Role
@@ -150,12 +185,16 @@ func (s *Session) wants(masks [2]uint32, reason uint8) bool {
 
 // answer passes on the switch's reply to a request.
 func (s *Session) answer(req request, m of.Message) {
+	if req.audit != nil {
+		s.audited(req.audit, m)
+		return
+	}
 	if req.barrier {
 		s.barriers--
 	}
 	switch m := m.(type) {
 	case of.Error:
-		s.send(req.theirXID, m.Quoting(req.head))
+		s.refuse(req.theirXID, m, req.head, req.rule)
 	case of.Features:
 		m.DatapathID, m.Tables = uint64(of.NeighbourGroup(s.line.self)), 1
 		s.send(req.theirXID, m)
@@ -164,7 +203,7 @@ func (s *Session) answer(req request, m of.Message) {
 			s.probe()
 		}
 	case of.Multipart:
-		parts, err := toController(m, req.asked, s.relay.settings.TCAMSize)
+		parts, err := s.translator.toController(m, req.asked, s.relay.settings.TCAMSize)
 		if err != nil {
 			s.end("asked for statistics that the switch garbled: " + err.Error())
 		}
@@ -181,6 +220,10 @@ func (s *Session) answer(req request, m of.Message) {
 // offer sends a packet-in to the controller, unless it is better forwarded by OLSR.
 func (s *Session) offer(p of.PacketIn) bool {
 	r, now := s.relay, time.Now()
+	s.flooded.ask(p)
+	if o2o.IsFloodedCopy(p) {
+		s.stopAsking(p.Data, now)
+	}
 	if !s.wants(s.async.PacketIn, p.Reason) {
 		return false
 	}
@@ -196,6 +239,12 @@ func (s *Session) offer(p of.PacketIn) bool {
 	if !o2o.IsCopy(p) {
 		// Held before it is sent: a send that ends the session releases it.
 		s.holds.add(p, s.echo.sent+1, now.Add(r.settings.Hold))
+		if !s.trusted() {
+			s.ignored.add(p, s.echo.sent+1)
+			if s.wary {
+				s.release(s.holds.expire(now.Add(r.settings.Hold)))
+			}
+		}
 		// A controller that is already later than hold gets no more time.
 		if s.hurried || s.echo.timed > s.echo.answered && now.Sub(s.echo.timedAt) >= r.settings.Hold {
 			s.expire(now.Add(r.settings.Hold))

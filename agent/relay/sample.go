@@ -7,7 +7,6 @@ import (
 
 	"golang.org/x/time/rate"
 
-	"o2o/internal/ipv4"
 	of "o2o/ovs/openflow"
 )
 
@@ -50,8 +49,7 @@ func (s *sampler) take(frame []byte, now time.Time) []byte {
 		maps.DeleteFunc(s.pairs, func(_ addressPair, t tally) bool { return now.Sub(t.seen) >= samplePause })
 		s.swept = now
 	}
-	var pair addressPair
-	pair.src, pair.dst, _ = ipv4.Addresses(frame)
+	pair := pairOf(frame)
 	t, known := s.pairs[pair]
 	if now.Sub(t.seen) >= samplePause {
 		t = tally{}

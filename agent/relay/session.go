@@ -24,14 +24,19 @@ type Session struct {
 	out   *queue
 	state State
 
+	controller string // its address
+
 	waiting     bool // with a message in hand, for the switch
 	barriers    int  // of the controller's, not yet answered
 	described   bool // has been told our features
+	greeted     bool // and has answered an echo since
 	role        uint32
 	async       of.Async
 	missSendLen uint16
-	translator  translator
+	translator  *translator
+	flooded     flooded
 	extras
+	fitness
 
 	echo    echoes
 	holds   holds
@@ -41,7 +46,7 @@ type Session struct {
 
 // State is what the agent needs to know of a session.
 type State struct {
-	// Established says that the controller completed the handshake and answered an echo.
+	// Established says that the controller completed the handshake and answered an echo and, if it was unfit, has passed its trial.
 	Established bool
 	Heard       time.Time // its latest message
 	RoundTrip   time.Duration
@@ -50,6 +55,10 @@ type State struct {
 	Wrote bool
 	// Ended says why the session is over, in words that follow the controller's address.
 	Ended string
+	// Unfit says why, if that is the controller's unfitness, in words that follow "it".
+	Unfit string
+	// Refused describes its first request that got an error, other than for a full TCAM.
+	Refused string
 }
 
 // echoes numbers our echo requests. TCP keeps order, so a reply settles all before it.
@@ -64,7 +73,7 @@ func (r *Relay) Attach(line *Line) *Session {
 	s := &Session{
 		relay: r, line: line, out: newQueue(line.conn), role: of.RoleEqual, missSendLen: 128, translator: newTranslator(),
 		async:  of.Async{PacketIn: [2]uint32{0b11}, PortStatus: [2]uint32{0b111, 0b111}, FlowRemoved: [2]uint32{0b1111}},
-		extras: extras{calls: map[uint32]chan of.Message{}},
+		extras: extras{calls: map[uint32]chan of.Message{}}, controller: line.tcp.RemoteAddr().String(),
 	}
 	defer s.lock()()
 	if r.session != nil {
@@ -73,6 +82,8 @@ func (r *Relay) Attach(line *Line) *Session {
 	if r.session = s; r.closed {
 		s.abort("was hung up on")
 	}
+	s.beginTrial(time.Now())
+	s.review(time.Now())
 	go s.read()
 	return s
 }
@@ -129,6 +140,10 @@ func (s *Session) end(why string) {
 	s.state.Ended = why
 	s.releaseAll()
 	s.endCalls()
+	s.forgetFlooded()
+	if s.reviewTimer != nil {
+		s.reviewTimer.Stop()
+	}
 	s.out.close()
 	s.relay.session = nil
 	s.relay.room.Broadcast()
@@ -160,7 +175,15 @@ func (s *Session) echoed(xid uint32, now time.Time) {
 		s.state.RoundTrip = now.Sub(s.echo.timedAt)
 	}
 	s.holds.settle(xid, now)
-	if s.described && !s.state.Established {
+	if s.ignored.settle(xid, s.patience(), now) && s.ignored.actedOn != nil {
+		s.showAgain(*s.ignored.actedOn)
+	}
+	s.greeted = s.described
+	s.establish()
+}
+
+func (s *Session) establish() {
+	if s.greeted && s.trial == nil && !s.state.Established {
 		s.state.Established = true
 		s.relay.wake()
 	}
@@ -195,6 +218,7 @@ func (s *Session) take(f of.Frame) bool {
 	s.waiting, s.hurried, s.state.Heard = false, false, time.Now()
 	if s.state.Ended == "" {
 		s.handle(f)
+		s.review(time.Now())
 	}
 	return s.state.Ended == ""
 }

@@ -10,7 +10,7 @@ import (
 
 // toController turns one part of the switch's statistics into those of a switch
 // with one table and none of the agent's groups.
-func toController(m of.Multipart, asked of.Message, tcamSize int) ([]of.Multipart, error) {
+func (t *translator) toController(m of.Multipart, asked of.Message, tcamSize int) ([]of.Multipart, error) {
 	if request, _ := asked.(of.Multipart); request.Topic == of.TopicTableFeatures {
 		return of.With(request, []of.TableFeatures{{Name: "tcam", MaxRules: uint32(tcamSize)}}), nil
 	}
@@ -23,7 +23,7 @@ func toController(m of.Multipart, asked of.Message, tcamSize int) ([]of.Multipar
 		return of.With(m, flows), err
 	case of.TopicTable:
 		tables, err := m.Tables()
-		tables = slices.DeleteFunc(tables, func(t of.TableStats) bool { return t.Table != o2o.TableTCAM })
+		tables = slices.DeleteFunc(tables, func(s of.TableStats) bool { return s.Table != o2o.TableTCAM })
 		for i := range tables {
 			tables[i].Table = 0
 		}
@@ -40,10 +40,14 @@ func toController(m of.Multipart, asked of.Message, tcamSize int) ([]of.Multipar
 		groups = slices.DeleteFunc(groups, func(g of.GroupDesc) bool { return !OwnGroup(g.ID) })
 		for _, g := range groups {
 			for i, b := range g.Buckets {
-				g.Buckets[i].Actions = shownActions(b.Actions)
+				g.Buckets[i].Actions, g.Buckets[i].Watch = shownActions(b.Actions), t.shownWatch(b.Watch)
 			}
 		}
 		return of.With(m, groups), err
+	case of.TopicGroupFeatures: // has the number of groups of each of four types after two words
+		for at := 8; at < 24 && at+4 <= len(m.Body); at += 4 {
+			binary.BigEndian.PutUint32(m.Body[at:], maxGroups)
+		}
 	case of.TopicMeterFeatures: // begins with the highest meter id
 		if len(m.Body) >= 4 {
 			binary.BigEndian.PutUint32(m.Body, min(binary.BigEndian.Uint32(m.Body), maxMeter))
@@ -63,12 +67,15 @@ func Shown(f of.FlowStats) of.FlowStats {
 
 func shownActions(actions []of.Action) (shown []of.Action) {
 	for _, a := range actions {
+		port, toPort := o2o.GroupPort(a.Target)
 		switch field, loads := a.Loaded(); {
 		case loads:
 			shown = append(shown, of.SetField(field))
 		case a.Type == of.ActionGroup && a.Target == o2o.GroupOLSR:
 			shown = append(shown, of.Output(of.PortNormal))
-		case a.Type != of.ActionSetField || a.Field.ID.Standard():
+		case a.Type == of.ActionGroup && toPort:
+			shown = append(shown, of.Output(port))
+		case a.Type.Standard() && (a.Type != of.ActionSetField || a.Field.ID.Standard()):
 			shown = append(shown, a)
 		}
 	}

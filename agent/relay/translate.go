@@ -27,22 +27,45 @@ func OwnGroup(id uint32) bool { return id < 1<<24 }
 type translator struct {
 	groups map[uint32][]netip.Addr  // that the controller may have added, with the neighbours in each
 	named  map[netip.Addr]time.Time // neighbours whose groups exist
+
+	made    map[uint32]bool // the groups for ports and watches that exist
+	watches []watch
+	silent  []netip.Addr
+	pairs   int // of radio and internal port
 }
 
-func newTranslator() translator {
-	return translator{groups: map[uint32][]netip.Addr{}, named: map[netip.Addr]time.Time{}}
+func newTranslator() *translator {
+	return &translator{made: map[uint32]bool{}, groups: map[uint32][]netip.Addr{}, named: map[netip.Addr]time.Time{}}
 }
 
 // A translation collects what one request needs besides itself.
 type translation struct {
 	neighbours []netip.Addr
+	groups     []of.GroupMod // for ports and watches
+	pairs      int
+	priority   uint16 // of a rule
 	actions    int
 	packetOut  bool
 }
 
+func (tr *translation) name(neighbour netip.Addr) {
+	if !slices.Contains(tr.neighbours, neighbour) {
+		tr.neighbours = append(tr.neighbours, neighbour)
+	}
+}
+
+// A place says how the switch runs a list of actions.
+type place int
+
+const (
+	inOrder place = iota
+	asking        // in order, in a rule whose packets may be spared the controller; see flooded
+	asSet         // in a bucket or the action set, where a group overrides an output
+)
+
 // toSwitch also reports whether m names a neighbour that the agent may not be following.
-func (t translator) toSwitch(m of.Message, now time.Time) (messages []of.Message, news bool, err error) {
-	var tr translation
+func (t *translator) toSwitch(m of.Message, now time.Time) (messages []of.Message, news bool, err error) {
+	tr := translation{pairs: t.pairs}
 	switch request := m.(type) {
 	case of.FlowMod:
 		m, err = tr.flowMod(request)
@@ -50,7 +73,11 @@ func (t translator) toSwitch(m of.Message, now time.Time) (messages []of.Message
 		if tr.packetOut = true; request.InPort > of.PortController { // LOCAL and ANY, which no rule of ours knows
 			request.InPort = of.PortController
 		}
-		request.Actions, err = tr.translate(request.Actions, slices.ContainsFunc(request.Actions, isToController) || copies(request.Actions, 0))
+		marks := copyMark(slices.ContainsFunc(request.Actions, isToController) || copies(request.Actions, 0))
+		if slices.ContainsFunc(request.Actions, func(a of.Action) bool { return isToPort(a) || a.Type == of.ActionGroup && OwnGroup(a.Target) }) {
+			marks = append(marks, o2o.StartOutputs())
+		}
+		request.Actions, err = tr.translate(marks, request.Actions, inOrder)
 		m = request
 	case of.GroupMod:
 		if request.Command == of.GroupDelete && request.ID == of.GroupAll {
@@ -76,6 +103,11 @@ func (t translator) toSwitch(m of.Message, now time.Time) (messages []of.Message
 			messages = append(messages, o2o.NeighbourGroup(addr))
 		}
 		t.named[addr] = now
+	}
+	for _, g := range tr.groups {
+		if !t.made[g.ID] {
+			t.made[g.ID], messages = true, append(messages, g)
+		}
 	}
 	return append(messages, m), news, nil
 }
@@ -140,6 +172,9 @@ func filter(f of.Filter) of.Filter {
 	if f == of.Using(of.PortNormal, of.GroupAny) {
 		return of.Using(of.PortAny, o2o.GroupOLSR)
 	}
+	if g, ok := o2o.PortGroup(f.Port()); ok && f.Group() == of.GroupAny {
+		return of.Using(of.PortAny, g.ID)
+	}
 	return f
 }
 
@@ -160,6 +195,7 @@ func (tr *translation) flowMod(m of.FlowMod) (of.Message, error) {
 		m.Instructions = nil
 	}
 	m.Table, m.Filter, m.Instructions = o2o.TableTCAM, filter(m.Filter), slices.Clone(m.Instructions)
+	tr.priority = m.Priority
 	var written []of.Action
 	for _, in := range m.Instructions {
 		if in.Type == of.InstructionWrite {
@@ -170,9 +206,9 @@ func (tr *translation) flowMod(m of.FlowMod) (of.Message, error) {
 		var err error
 		switch in.Type {
 		case of.InstructionApply:
-			m.Instructions[i].Actions, err = tr.translate(in.Actions, copies(slices.Concat(in.Actions, written), 0))
+			m.Instructions[i].Actions, err = tr.applied(in.Actions, written)
 		case of.InstructionWrite:
-			m.Instructions[i].Actions, err = tr.translate(in.Actions, false)
+			m.Instructions[i].Actions, err = tr.translate(nil, in.Actions, asSet)
 		case of.InstructionWriteMetadata, of.InstructionClear, of.InstructionMeter:
 		case of.InstructionGoto:
 			err = of.FaultBadGotoTable
@@ -188,7 +224,20 @@ func (tr *translation) flowMod(m of.FlowMod) (of.Message, error) {
 	return m, checkMatch(m.Match)
 }
 
-func (t translator) groupMod(tr *translation, m of.GroupMod) (of.Message, error) {
+// applied translates the actions that a rule applies before those that it has written.
+func (tr *translation) applied(actions, written []of.Action) ([]of.Action, error) {
+	all := slices.Concat(actions, written)
+	if !copies(all, 0) {
+		return tr.translate(nil, actions, asking)
+	}
+	forwarding := slices.DeleteFunc(all, isToController)
+	if len(written) == 0 && onlyPassesOn(forwarding, tr.pairs) {
+		return tr.translate([]of.Action{o2o.MarkFloodedCopy()}, actions, asking)
+	}
+	return tr.translate(copyMark(true), actions, inOrder)
+}
+
+func (t *translator) groupMod(tr *translation, m of.GroupMod) (of.Message, error) {
 	_, known := t.groups[m.ID]
 	switch {
 	case m.Command > of.GroupDelete:
@@ -204,13 +253,18 @@ func (t translator) groupMod(tr *translation, m of.GroupMod) (of.Message, error)
 		return nil, of.FaultOutOfGroups
 	}
 	m.Buckets, tr.actions = slices.Clone(m.Buckets), len(m.Buckets)
+	if m.Type == of.GroupTypeFailover || m.Type == of.GroupTypeSelect {
+		if err := t.watchNeighbours(tr, m); err != nil {
+			return nil, err
+		}
+	}
 	for i, b := range m.Buckets {
 		others := 0
 		if m.Type == of.GroupTypeAll {
 			others = len(m.Buckets) - 1
 		}
 		var err error
-		if m.Buckets[i].Actions, err = tr.translate(b.Actions, others > 0 && copies(b.Actions, others)); err != nil {
+		if m.Buckets[i].Actions, err = tr.translate(copyMark(others > 0 && copies(b.Actions, others)), b.Actions, asSet); err != nil {
 			return nil, err
 		}
 	}
@@ -220,7 +274,7 @@ func (t translator) groupMod(tr *translation, m of.GroupMod) (of.Message, error)
 	return m, nil
 }
 
-func (t translator) deleteGroups() (messages []of.Message) {
+func (t *translator) deleteGroups() (messages []of.Message) {
 	for _, id := range slices.Sorted(maps.Keys(t.groups)) {
 		messages = append(messages, of.GroupMod{Command: of.GroupDelete, ID: id})
 	}
@@ -245,16 +299,20 @@ func copies(actions []of.Action, outputs int) bool {
 	return mayAsk && outputs > 1
 }
 
-// translate vets and rewrites one list of actions. shownActions undoes it.
-func (tr *translation) translate(actions []of.Action, markCopy bool) ([]of.Action, error) {
+func copyMark(needed bool) []of.Action {
+	if needed {
+		return []of.Action{o2o.MarkCopy()}
+	}
+	return nil
+}
+
+// translate vets and rewrites one list of actions, and appends it to out. shownActions undoes it.
+func (tr *translation) translate(out, actions []of.Action, where place) ([]of.Action, error) {
 	if tr.actions += len(actions); tr.actions > maxActions {
 		return nil, of.FaultTooManyActions
 	}
-	var out []of.Action
-	if markCopy {
-		out = append(out, o2o.MarkCopy())
-	}
-	for _, a := range actions {
+	overridden := where == asSet && slices.ContainsFunc(actions, func(a of.Action) bool { return a.Type == of.ActionGroup })
+	for i, a := range actions {
 		switch {
 		case a.Type == of.ActionExperimenter:
 			return nil, of.FaultBadActionExp
@@ -262,24 +320,43 @@ func (tr *translation) translate(actions []of.Action, markCopy bool) ([]of.Actio
 			return nil, of.FaultBadActionType
 		case a.Type == of.ActionOutput && a.Target == of.PortTable && !tr.packetOut:
 			return nil, of.FaultBadOutPort
-		case a.Type == of.ActionOutput && a.Target == of.PortNormal:
-			a = of.Group(o2o.GroupOLSR)
+		case isToController(a) && where == asking && !slices.ContainsFunc(actions[:i], changes):
+			out = append(out, o2o.SkipIfFlooded(tr.priority)...)
+		case a.Type == of.ActionOutput && !overridden:
+			a = tr.output(a)
 		case a.Type == of.ActionGroup && !OwnGroup(a.Target):
 			addr, ok := of.GroupNeighbour(a.Target)
 			if !ok {
 				return nil, of.FaultBadOutGroup
 			}
-			if !slices.Contains(tr.neighbours, addr) {
-				tr.neighbours = append(tr.neighbours, addr)
-			}
+			tr.name(addr)
+		case a.Type == of.ActionDecTTL:
+			out = append(out, o2o.MarkLowered())
 		case a.Type == of.ActionSetField && !a.Field.ID.Settable():
 			return nil, of.FaultBadSetType
+		case a.Type == of.ActionSetField && a.Field.ID == of.FieldEthDst:
+			out = append(out, o2o.MarkAddressed())
 		case a.Type == of.ActionSetField && a.Field.ID == of.FieldIPv4Dst:
-			if out = append(out, o2o.MarkRewritten()); a.Field.Mask != nil {
+			if out = append(out, o2o.MarkRewritten(), o2o.MarkAddressed()); a.Field.Mask != nil {
 				a = of.Load(a.Field)
 			}
 		}
 		out = append(out, a)
 	}
 	return out, nil
+}
+
+func changes(a of.Action) bool { return !sends(a) }
+
+// output returns what stands in for an output.
+func (tr *translation) output(a of.Action) of.Action {
+	if a.Target == of.PortNormal {
+		return of.Group(o2o.GroupOLSR)
+	}
+	g, needed := o2o.PortGroup(a.Target)
+	if !needed {
+		return a
+	}
+	tr.groups = append(tr.groups, g)
+	return of.Group(g.ID)
 }

@@ -39,20 +39,30 @@ func group(kind of.GroupType, buckets ...[]of.Action) of.GroupMod {
 	return m
 }
 
+func portGroup(port uint32) of.GroupMod {
+	g, _ := o2o.PortGroup(port)
+	return g
+}
+
 var translations = []struct {
 	request of.Message
 	want    []of.Message
 }{
-	{rule(of.Apply(punt)), []of.Message{inTCAM(rule(of.Apply(punt)))}},
+	{rule(of.Apply(punt)), []of.Message{inTCAM(rule(of.Apply(append(o2o.SkipIfFlooded(0), punt)...)))}},
 	{rule(write(normal)), []of.Message{inTCAM(rule(write(byOLSR)))}},
 	{rule(of.Apply(punt), write(normal)), []of.Message{inTCAM(rule(of.Apply(o2o.MarkCopy(), punt), write(byOLSR)))}},
 	{rule(of.Apply(toNeighbour)), []of.Message{o2o.NeighbourGroup(of.Address(0x0a000002)), inTCAM(rule(of.Apply(toNeighbour)))}},
-	{rule(of.Apply(of.SetField(intoAlias))), []of.Message{inTCAM(rule(of.Apply(o2o.MarkRewritten(), of.Load(intoAlias))))}},
+	{rule(of.Apply(of.SetField(intoAlias))), []of.Message{inTCAM(rule(of.Apply(o2o.MarkRewritten(), o2o.MarkAddressed(), of.Load(intoAlias))))}},
 	{of.FlowMod{Command: of.FlowDelete, Table: of.TableAll}, []of.Message{inTCAM(of.FlowMod{Command: of.FlowDelete})}},
 	{of.GroupMod{Command: of.GroupDelete, ID: of.GroupAll}, nil},
 	{group(1, []of.Action{punt}, []of.Action{normal}), []of.Message{group(1, []of.Action{punt}, []of.Action{byOLSR})}},
 	{group(of.GroupTypeAll, []of.Action{punt}, []of.Action{normal}), []of.Message{group(of.GroupTypeAll, []of.Action{o2o.MarkCopy(), punt}, []of.Action{byOLSR})}},
 	{of.PacketOut{Actions: []of.Action{punt}}, []of.Message{of.PacketOut{Actions: []of.Action{o2o.MarkCopy(), punt}}}},
+	{rule(of.Apply(of.DecTTL(), of.Output(1))), []of.Message{portGroup(1), inTCAM(rule(of.Apply(o2o.MarkLowered(), of.DecTTL(), of.Group(portGroup(1).ID))))}},
+	{rule(write(of.Group(7), normal)), []of.Message{inTCAM(rule(write(of.Group(7), normal)))}}, // the group overrides the output
+	{of.PacketOut{Actions: []of.Action{of.Output(of.PortFlood)}}, []of.Message{
+		portGroup(of.PortFlood), of.PacketOut{Actions: []of.Action{o2o.StartOutputs(), of.Group(portGroup(of.PortFlood).ID)}},
+	}},
 	{of.PacketOut{InPort: of.PortAny}, []of.Message{of.PacketOut{InPort: of.PortController}}},
 	{of.FlowStatsRequest{Table: of.TableAll}, []of.Message{of.FlowStatsRequest{Table: o2o.TableTCAM}}},
 }
@@ -114,7 +124,10 @@ func confined(t *testing.T, m of.Message) {
 		if addr, neighbour := of.GroupNeighbour(m.ID); neighbour && reflect.DeepEqual(m, o2o.NeighbourGroup(addr)) {
 			return
 		}
-		ok = m.ID < 1<<24
+		if port, toPort := o2o.GroupPort(m.ID); toPort && reflect.DeepEqual(m, portGroup(port)) {
+			return
+		}
+		ok = m.ID < 1<<24 || m.ID-watchGroups < maxWatches && !slices.ContainsFunc(m.Buckets, func(b of.Bucket) bool { return len(b.Actions) > 0 })
 		for _, b := range m.Buckets {
 			actions = append(actions, b.Actions...)
 		}
@@ -137,8 +150,10 @@ func reachesOut(a of.Action) bool {
 	if field, loads := a.Loaded(); loads {
 		return field.ID != of.FieldIPv4Dst
 	}
-	ours := reflect.DeepEqual(a, o2o.MarkCopy()) || reflect.DeepEqual(a, o2o.MarkRewritten())
-	return !a.Type.Standard() || a.Type == of.ActionSetField && !a.Field.ID.Standard() && !ours
+	skip := o2o.SkipIfFlooded(uint16(a.Field.Uint() - 1))
+	marks := append(skip, o2o.MarkCopy(), o2o.MarkFloodedCopy(), o2o.MarkRewritten(), o2o.MarkAddressed(), o2o.MarkLowered(), o2o.StartOutputs())
+	ours := slices.ContainsFunc(marks, func(mark of.Action) bool { return reflect.DeepEqual(a, mark) })
+	return !ours && (!a.Type.Standard() || a.Type == of.ActionSetField && !a.Field.ID.Standard())
 }
 
 // FuzzSession feeds a session a controller's byte stream, and checks all that comes out on both sides.
@@ -156,7 +171,7 @@ func FuzzSession(f *testing.F) {
 		f.Add(b)
 	}
 	f.Fuzz(func(t *testing.T, stream []byte) {
-		r := &Relay{wake: func() {}, toSwitch: &queue{}, settings: Settings{TCAMSize: 1 << 20}}
+		r := &Relay{wake: func() {}, toSwitch: &queue{}, settings: Settings{TCAMSize: 1 << 20}, verdicts: map[string]verdict{}}
 		s := &Session{relay: r, out: &queue{conn: idle{}}, translator: newTranslator()}
 		for in := bytes.NewReader(stream); s.state.Ended == ""; {
 			frame, err := of.ReadFrame(in)

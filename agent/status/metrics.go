@@ -86,6 +86,7 @@ func (s Status) expose(e *exposition) {
 	e.family("packet_in_sent_total", "counter", "Packets sent to a controller.").sample(float64(s.PacketIn.Sent))
 	e.family("packet_in_late_total", "counter", "Of those, forwarded by OLSR for want of an answer.").sample(float64(s.PacketIn.Late))
 	e.family("packet_in_limited_total", "counter", "Packets forwarded by OLSR for their rate or volume.").sample(float64(s.PacketIn.Limited))
+	s.exposeProgram(e)
 	s.Repair.expose(e)
 	e.family("warnings", "gauge", "Warnings in o2o status.").sample(float64(len(s.Warnings)))
 }

@@ -22,6 +22,7 @@ type Status struct {
 	Radios      []Radio     `json:"radios"`
 	Neighbours  []Neighbour `json:"neighbours"`
 	TCAM        TCAM        `json:"tcam"`
+	Program     Program     `json:"program"`
 	SRAM        SRAM        `json:"sram"`
 	Transit     Transit     `json:"transit"`
 	Repair      Repair      `json:"repair"`
@@ -48,6 +49,7 @@ type Candidate struct {
 	Discovered  bool      `json:"discovered"`
 	RoundTripMS float64   `json:"round_trip_ms,omitempty"` // at the last look for a better controller
 	Problem     string    `json:"problem,omitempty"`
+	Unfit       string    `json:"unfit,omitempty"` // why it was found so, unless it has served since
 	HeldUntil   time.Time `json:"held_until,omitzero"`
 }
 

@@ -42,7 +42,13 @@ func (s Status) WriteText(out io.Writer, now time.Time) error {
 	if s.TCAM.Kept > 0 {
 		tcam += fmt.Sprintf("; %d kept from a lost controller, for %s at most", s.TCAM.Kept, span(s.TCAM.KeptUntil.Sub(now)))
 	}
+	if s.Program.Unmatchable > 0 {
+		tcam += fmt.Sprintf("; %d can never match", s.Program.Unmatchable)
+	}
 	section("TCAM", tcam)
+	if s.Program.Refused > 0 {
+		section("Refused", s.Program.refusalRows()...)
+	}
 	section("SRAM", fmt.Sprintf("%d of %d emergency rules", s.SRAM.Used, s.SRAM.Size))
 	if s.Transit.Kernel && s.Transit.Firewall != "" {
 		section("Transit", "through the kernel, because "+s.Transit.Firewall)
@@ -116,6 +122,9 @@ func (s Status) controllerRows(now time.Time) []string {
 	master := func(c Candidate) bool { return c.Address == s.Controller.Address }
 	return atMost(shownControllers, rows(first(s.Controllers, master), func(c Candidate) string {
 		state := cmp.Or(c.Problem, "standing by")
+		if c.Problem == "" && c.Unfit != "" {
+			state = "is on trial: it " + c.Unfit
+		}
 		switch {
 		case master(c):
 			state = fmt.Sprintf("round trip %.1f ms", s.Controller.RoundTripMS)

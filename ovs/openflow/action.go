@@ -5,7 +5,10 @@ const (
 	PortInPort     uint32 = 0xfffffff8
 	PortTable      uint32 = 0xfffffff9
 	PortNormal     uint32 = 0xfffffffa
+	PortFlood      uint32 = 0xfffffffb
+	PortAll        uint32 = 0xfffffffc
 	PortController uint32 = 0xfffffffd
+	PortLocal      uint32 = 0xfffffffe
 	PortAny        uint32 = 0xffffffff
 )
 
@@ -16,7 +19,7 @@ type ActionType uint16
 const (
 	ActionOutput       ActionType = 0
 	ActionGroup        ActionType = 22
-	actionDecTTL       ActionType = 24
+	ActionDecTTL       ActionType = 24
 	ActionSetField     ActionType = 25
 	ActionExperimenter ActionType = 0xffff
 )
@@ -25,7 +28,7 @@ const (
 var actionNames = map[ActionType]string{
 	ActionOutput: "output", 11: "copy_ttl_out", 12: "copy_ttl_in", 15: "set_mpls_ttl", 16: "dec_mpls_ttl",
 	17: "push_vlan", 18: "pop_vlan", 19: "push_mpls", 20: "pop_mpls", 21: "set_queue", ActionGroup: "group",
-	23: "set_ttl", actionDecTTL: "dec_ttl", ActionSetField: "set_field", 26: "push_pbb", 27: "pop_pbb",
+	23: "set_ttl", ActionDecTTL: "dec_ttl", ActionSetField: "set_field", 26: "push_pbb", 27: "pop_pbb",
 }
 
 // Standard reports whether OpenFlow 1.3 defines the action.
@@ -59,7 +62,7 @@ func Group(id uint32) Action { return Action{Type: ActionGroup, Target: id} }
 func SetField(f Field) Action { return Action{Type: ActionSetField, Field: f} }
 
 // DecTTL lowers the IP TTL.
-func DecTTL() Action { return Action{Type: actionDecTTL, Body: make([]byte, 4)} }
+func DecTTL() Action { return Action{Type: ActionDecTTL, Body: make([]byte, 4)} }
 
 // nicira identifies Open vSwitch's extensions.
 const nicira = 0x2320
@@ -68,26 +71,17 @@ const nicira = 0x2320
 // vSwitch extension and, unlike Goto, may name an earlier table.
 func Resubmit(table uint8) Action {
 	const resubmitTable, samePort = 14, 0xfff8
-	var e encoder
-	e.u32(nicira)
-	e.u16(resubmitTable)
-	e.u16(samePort)
-	e.u8(table)
-	e.pad(3)
-	return Action{Type: ActionExperimenter, Body: e.b}
+	return niciraAction(resubmitTable, func(e *encoder) {
+		e.u16(samePort)
+		e.u8(table)
+	})
 }
 
 const subtypeLoad = 33 // NXAST_REG_LOAD2
 
 // Load is Open vSwitch's form of a set-field with a mask, which OpenFlow 1.3 lacks.
 func Load(f Field) Action {
-	const header = 4 // type and length
-	var e encoder
-	e.u32(nicira)
-	e.u16(subtypeLoad)
-	e.field(f)
-	e.pad(padding(header + len(e.b)))
-	return Action{Type: ActionExperimenter, Body: e.b}
+	return niciraAction(subtypeLoad, func(e *encoder) { e.field(f) })
 }
 
 // Loaded returns the field of an action that Load made, also as Open vSwitch gives it back.

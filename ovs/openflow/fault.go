@@ -16,6 +16,7 @@ const (
 	FaultBadMultipart       Fault = 1<<16 + 2
 	FaultBadExperimenter    Fault = 1<<16 + 3
 	FaultBadExpType         Fault = 1<<16 + 4
+	FaultDenied             Fault = 1<<16 + 5
 	FaultBadLength          Fault = 1<<16 + 6
 	FaultBufferEmpty        Fault = 1<<16 + 7
 	FaultBadRequestTable    Fault = 1<<16 + 9
@@ -37,11 +38,13 @@ const (
 	FaultBadField           Fault = 4<<16 + 6
 	FaultTableFull          Fault = 5<<16 + 1
 	FaultBadFlowTable       Fault = 5<<16 + 2
+	FaultOverlap            Fault = 5<<16 + 3
 	FaultBadFlowCommand     Fault = 5<<16 + 6
 	FaultInvalidGroup       Fault = 6<<16 + 1
 	FaultOutOfGroups        Fault = 6<<16 + 3
 	FaultBadGroupCommand    Fault = 6<<16 + 11
 	faultBadBucket          Fault = 6<<16 + 12
+	FaultBadWatch           Fault = 6<<16 + 13
 	FaultGroupDenied        Fault = 6<<16 + 14
 	FaultPortModDenied      Fault = 7<<16 + 4
 	FaultBadTableMod        Fault = 8<<16 + 0

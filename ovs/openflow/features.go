@@ -10,8 +10,8 @@ type TableFeatures struct {
 	MaxRules uint32
 }
 
-// Table feature properties. A rule for a miss can do what any rule can, which
-// is said by leaving the properties for a miss out.
+// Table feature properties. Each but match and wildcards has a twin for the table-miss rule, one number higher. The
+// twins may be left out when they are the same, but Floodlight then installs no such rule.
 const (
 	propInstructions  = 0
 	propNextTables    = 2
@@ -53,9 +53,15 @@ func (f TableFeatures) encodeEntry(e *encoder) {
 			propInstructions, propNextTables, propWriteActions, propApplyActions,
 			propMatch, propWildcards, propWriteSetField, propApplySetField,
 		} {
-			start := len(e.b)
-			e.tlv(p, func() { e.property(p) })
-			e.align(start)
+			numbers := []uint16{p, p + 1}
+			if p == propMatch || p == propWildcards {
+				numbers = numbers[:1]
+			}
+			for _, number := range numbers {
+				start := len(e.b)
+				e.tlv(number, func() { e.property(p) })
+				e.align(start)
+			}
 		}
 	})
 }

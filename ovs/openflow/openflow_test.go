@@ -60,6 +60,10 @@ var samples = []struct {
 		"ADD table:7 priority=5,ip,reg3=0x1/0x1,nw_dst=192.168.4.0/22 cookie:0x3 hard:4 send_flow_rem " +
 			"actions=dec_ttl,set_field:02:00:00:00:00:09->eth_dst,set_field:0->in_port,resubmit(,5),group:8,goto_table:8",
 	},
+	{
+		FlowMod{Instructions: []Instruction{Apply(Push(FieldReg0), Pop(FieldReg0+15), OutputTo(FieldReg0+7), ExitActions())}},
+		"actions=push:NXM_NX_REG0[],pop:NXM_NX_REG15[],output:NXM_NX_REG7[0..15],exit",
+	},
 	{FlowMod{Command: FlowDelete, Table: TableAll, Filter: Using(3, GroupAny)}, "DEL table:255 priority=0 out_port:3 actions=drop"},
 	{FlowRemoved{Cookie: 1, Reason: RemovedHard, Age: 2 * time.Second, Packets: 3, Bytes: 4, Match: toLAN}, "nw_dst=192.168.4.0/22 reason=hard table_id=0 cookie:0x1 duration2s idle0 pkts3 bytes4"},
 	{GroupMod{Command: GroupPut, Type: GroupTypeIndirect, ID: 9, Buckets: []Bucket{{Actions: []Action{Output(1)}}}}, "group_id=9,type=indirect,bucket=actions=output:1"},
@@ -125,6 +129,7 @@ func TestOpenVSwitchNamesOurFaults(t *testing.T) {
 		FaultBadGroupCommand: "OFPGMFC_BAD_COMMAND", faultBadBucket: "OFPGMFC_BAD_BUCKET", FaultGroupDenied: "OFPGMFC_EPERM",
 		FaultPortModDenied: "OFPPMFC_EPERM", FaultBadTableMod: "OFPTMFC_BAD_TABLE", FaultBadConfigFlags: "OFPSCFC_BAD_FLAGS",
 		FaultStaleRole: "OFPRRFC_STALE", FaultBadRole: "OFPRRFC_BAD_ROLE", FaultInvalidMeter: "OFPMMFC_INVALID_METER",
+		FaultDenied: "OFPBRC_EPERM", FaultOverlap: "OFPFMFC_OVERLAP", FaultBadWatch: "OFPGMFC_BAD_WATCH",
 		FaultFeaturesDenied: "OFPTFFC_EPERM", FaultIncompatible: "OFPHFC_INCOMPATIBLE", FaultBufferEmpty: "OFPBRC_BUFFER_EMPTY",
 	} {
 		wantPrinted(t, Error{Fault: fault, Data: encoded(t, EchoRequest{})}, name)

@@ -141,7 +141,9 @@ type GroupType uint8
 // The group types that o2o tells apart.
 const (
 	GroupTypeAll      GroupType = 0
+	GroupTypeSelect   GroupType = 1
 	GroupTypeIndirect GroupType = 2
+	GroupTypeFailover GroupType = 3
 )
 
 // A Bucket is one set of actions in a group. Watch is for fast-failover groups.
