@@ -74,7 +74,7 @@ func TestStatisticsAreThoseOfOneTable(t *testing.T) {
 		new(of.Message(of.FlowStatsRequest{Aggregate: true, Table: of.TableAll})): "flow_count=1400",
 		new(of.Message(of.Multipart{Topic: of.TopicTableFeatures})):               `table 0 ("tcam"): metadata: match=0xffffffffffffffff write=0xffffffffffffffff max_entries=1500`,
 		new(of.Message(of.Multipart{Topic: of.TopicMeterFeatures})):               "max_meter:1024",
-		new(of.Message(of.Multipart{Topic: of.TopicGroupFeatures})):               "Fast Failover group: max_groups=0x400 ",
+		new(of.Message(of.Multipart{Topic: of.TopicGroupFeatures})):               "fast failover group: max_groups=0x400 ",
 		new(of.Message(of.Multipart{Topic: of.TopicDesc})):                        "Open vSwitch",
 	} {
 		frame, _ := of.Append(nil, 1, answer[of.Multipart](p, *request))

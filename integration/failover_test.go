@@ -58,7 +58,10 @@ func controlledLine(t *testing.T, options map[string]string, controllerArgs ...s
 	maps.Copy(topology.Options, options)
 	l := labtest.Start(t, topology)
 	waitTransitInOVS(t, l, l.Node("b"))
-	controller, err := l.Node("ctl").StartTestController(append(controllerArgs, "--normal")...)
+	if controllerArgs == nil {
+		controllerArgs = []string{"--normal"}
+	}
+	controller, err := l.Node("ctl").StartTestController(controllerArgs...)
 	labtest.Must(t, err)
 	waitAllInMode(t, l, lab.SDN)
 	return l, controller
@@ -85,7 +88,7 @@ func TestNoPingLostAcrossModeFlips(t *testing.T) {
 	})
 }
 
-// With --noflow every packet goes to the controller, so some are in its hands when it freezes.
+// With --noflow every packet that it does not flood goes to the controller, so some are in its hands when it freezes.
 func TestNoPingLostWhileWaitingForAFrozenController(t *testing.T) {
 	l, controller := controlledLine(t, map[string]string{"hold": "200ms", "probe_interval": "300ms", "dead_after": "1500ms"}, "--noflow")
 	ping, err := l.Node("pc").StartPing(l.Node("server").Addr(), 20*time.Millisecond)

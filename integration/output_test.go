@@ -249,7 +249,7 @@ func TestLearningSwitchesAndHubsTakeNoMoreAirThanOLSR(t *testing.T) {
 		name  string
 		start func() (*lab.Process, error)
 	}{
-		{"os-ken", func() (*lab.Process, error) { return startApp(f.source, "learning", "") }},
+		{"os-ken", func() (*lab.Process, error) { return startApp(f.source, t.TempDir()) }},
 		{"ovs-testcontroller", func() (*lab.Process, error) { return f.source.StartTestController() }},
 		{"ovs-testcontroller --hub", func() (*lab.Process, error) { return f.source.StartTestController("--hub", "--wildcards") }},
 	} {

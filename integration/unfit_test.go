@@ -2,6 +2,7 @@ package integration_test
 
 import (
 	"bytes"
+	"net/netip"
 	"os"
 	"path/filepath"
 	"slices"
@@ -16,13 +17,13 @@ import (
 	of "o2o/ovs/openflow"
 )
 
-// startApp starts one of the os-ken applications in testdata, beside os-ken's own link discovery.
-func startApp(n *lab.Node, app, brokenWhile string) (*lab.Process, error) {
+// startApp starts the os-ken application in testdata, beside os-ken's own link discovery.
+func startApp(n *lab.Node, faults string) (*lab.Process, error) {
 	path, err := filepath.Abs("testdata/apps.py")
 	if err != nil {
 		return nil, err
 	}
-	return n.Start("env", "PYTHONDONTWRITEBYTECODE=1", "APP="+app, "BROKEN="+brokenWhile, "osken-manager", "--observe-links", path, "os_ken.topology.switches")
+	return n.Start("env", "PYTHONDONTWRITEBYTECODE=1", "FAULTS="+faults, "osken-manager", "--observe-links", path, "os_ken.topology.switches")
 }
 
 func unfit(why string) func(status.Status) bool {
@@ -31,50 +32,64 @@ func unfit(why string) func(status.Status) bool {
 
 func TestAnUnfitApplicationLeavesTheRouterToOLSRUntilItIsWell(t *testing.T) {
 	t.Parallel()
+	cases := []struct{ fault, controller, why string }{
+		{"tables", "10.0.0.1", "needs several tables"},
+		{"extension", "10.0.0.1", "drops by default what its refused rule [priority 100, eth_type=0x800] would forward"},
+		{"raises", "10.0.0.1", "takes packets and acts on none"},
+		{"slave", "10.0.0.1", "has taken the role SLAVE"},
+		{"blocks", "10.0.0.2", "takes packets and acts on none"}, // by itself, as it blocks for all routers
+	}
+	topology := lab.Topology{Routing: lab.Static, Links: lab.Chain("one", "far", "two"), Nodes: []lab.NodeSpec{
+		{Name: "one", Kind: lab.Legacy}, {Name: "two", Kind: lab.Legacy}, {Name: "far", Kind: lab.Legacy, LAN: netip.PrefixFrom(farAddr, 24)},
+	}}
+	for _, c := range cases {
+		topology.Nodes = append(topology.Nodes, lab.NodeSpec{Name: c.fault, Options: map[string]string{"controller": c.controller}})
+		topology.Links = append(topology.Links, lab.Link{A: c.fault, B: "far"})
+	}
+	l, faults := labtest.Start(t, topology), t.TempDir()
+	file := func(fault string) string { return filepath.Join(faults, l.Node(fault).Addr().String()+"-"+fault) }
+	for _, c := range cases {
+		labtest.Must(t, os.WriteFile(file(c.fault), nil, 0o600))
+	}
+	for _, name := range []string{"one", "two"} {
+		_, err := startApp(l.Node(name), faults)
+		labtest.Must(t, err)
+	}
 	var running sync.WaitGroup // they mostly wait, so all may run at once
-	for app, why := range map[string]string{
-		"tables":    "needs several tables",
-		"extension": "drops by default what its refused rule [priority 100, eth_type=0x800] would forward",
-		"raises":    "takes packets and acts on none",
-		"blocks":    "takes packets and acts on none",
-		"slave":     "has taken the role SLAVE",
-	} {
-		running.Go(func() { t.Run(app, func(t *testing.T) { breakAndMend(t, app, why) }) })
+	for _, c := range cases {
+		running.Go(func() {
+			t.Run(c.fault, func(t *testing.T) { watchAndMend(t, l.Node(c.fault), c.controller+":6653", c.why, file(c.fault)) })
+		})
 	}
 	running.Wait()
 }
 
-func breakAndMend(t *testing.T, app, why string) {
-	f := startFork(t, map[string]string{"controller": "10.0.0.4"}) // off the pings' way: a controller's own packets skip its rules
-	broken := filepath.Join(t.TempDir(), "broken")
-	labtest.Must(t, os.WriteFile(broken, nil, 0o600))
-	_, err := startApp(f.other, app, broken)
-	labtest.Must(t, err)
+func watchAndMend(t *testing.T, router *lab.Node, controller, why, fault string) {
 	// Slow, or os-ken's queue would fill, and it would stop answering echo requests.
-	ping, err := f.source.StartPing(farAddr, 200*time.Millisecond)
+	ping, err := router.StartPing(farAddr, 200*time.Millisecond)
 	labtest.Must(t, err)
-	waitStatus(t, f.router, "the verdict", unfit(why))
+	// The log is read first, as five status commands in a loop would starve the application of its start.
+	labtest.Must(t, router.Agent.WaitLog("is unfit: it "+why, 2*labtest.Patience))
 	labtest.Must(t, ping.WaitReplies(1, labtest.Patience))
 	t.Log(ping.Stop())
-	waitOutput(t, f.router, "status", "Mode emergency", "Controller 10.0.0.4:6653 is unfit: it "+why)
-	waitOutput(t, f.router, "metrics", `o2o_controller_unfit{controller="10.0.0.4:6653"} 1`, "o2o_sdn 0")
-	labtest.Must(t, f.router.Agent.WaitLog("is unfit: it "+why, labtest.Patience))
+	waitOutput(t, router, "status", "Mode emergency", "Controller "+controller+" is unfit: it "+why)
+	waitOutput(t, router, "metrics", `o2o_controller_unfit{controller="`+controller+`"} 1`, "o2o_sdn 0")
 
 	t.Log("a second try costs no packet, and no change of mode")
-	before := waitStatus(t, f.router, "the hold-off or the trial", unfit(why))
-	ping, err = f.source.StartPing(farAddr, 20*time.Millisecond)
+	before := waitStatus(t, router, "the hold-off or the trial", unfit(why))
+	ping, err = router.StartPing(farAddr, 20*time.Millisecond)
 	labtest.Must(t, err)
-	waitStatus(t, f.router, "a trial to fail", func(s status.Status) bool {
+	waitStatus(t, router, "a trial to fail", func(s status.Status) bool {
 		return s.Controllers[0].HeldUntil.After(before.Controllers[0].HeldUntil)
 	})
 	labtest.Must(t, ping.Stop().Err())
-	if after := waitStatus(t, f.router, "the verdict to stand", unfit(why)); after.ModeChanges != before.ModeChanges {
+	if after := waitStatus(t, router, "the verdict to stand", unfit(why)); after.ModeChanges != before.ModeChanges {
 		t.Errorf("the changes are %+v", after.Changes)
 	}
 
-	labtest.Must(t, os.Remove(broken))
-	waitStatus(t, f.router, "SDN mode", func(s status.Status) bool { return s.Mode == "sdn" && s.Controllers[0].Unfit == "" && s.TCAM.Used > 0 })
-	result, err := f.source.Ping(farAddr, 10, 5*time.Millisecond)
+	labtest.Must(t, os.Remove(fault))
+	waitStatus(t, router, "SDN mode", func(s status.Status) bool { return s.Mode == "sdn" && s.Controllers[0].Unfit == "" && s.TCAM.Used > 0 })
+	result, err := router.Ping(farAddr, 10, 5*time.Millisecond)
 	labtest.Must(t, err)
 	labtest.Must(t, result.Err())
 }

@@ -227,7 +227,7 @@ func (n *Node) WaitMode(mode string, timeout time.Duration) (Status, error) {
 }
 
 // StartTestController starts ovs-testcontroller, a learning switch, on port 6653 of the node.
-// With --normal among args its rules flood, which here passes all between radio and kernel; with --noflow it installs none and sees every packet.
+// With --normal among args its rules flood, which here forwards as OLSR would; with --noflow it installs none.
 func (n *Node) StartTestController(args ...string) (*Process, error) {
 	return n.Start("ovs-testcontroller", append([]string{"-O", "OpenFlow13", "-vsyslog:off", "ptcp:6653"}, args...)...)
 }

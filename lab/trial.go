@@ -42,6 +42,8 @@ type TrialController struct {
 	// Quarantine is a router to put there. Policy is a path for all traffic between the LANs at its ends.
 	Quarantine string   `yaml:"quarantine"`
 	Policy     []string `yaml:"policy"`
+	// Stock runs ovs-testcontroller instead, as a learning "switch" or a "hub". It takes none of the settings above.
+	Stock string `yaml:"stock"`
 }
 
 // Limits of a Trial.
@@ -72,6 +74,9 @@ func (r *resolver) trial() {
 		r.require(!slices.ContainsFunc(t.Controllers[:i], func(o TrialController) bool { return o.Router == c.Router }),
 			path+".router", "%s has a controller already", c.Router)
 		r.require(slices.Contains([]string{"", "live", "stale", "failing"}, c.Source), path+".source", "%q must be live, stale or failing", c.Source)
+		r.require(slices.Contains([]string{"", "switch", "hub"}, c.Stock), path+".stock", "%q must be switch or hub", c.Stock)
+		hasSettings := c.Capacities || c.Source != "" || c.Quarantine != "" || len(c.Policy) > 0
+		r.require(c.Stock == "" || !hasSettings, path+".stock", "ovs-testcontroller takes no capacities, source, quarantine or policy")
 		r.routerPair(c.Gone, path+".gone")
 		r.require(len(c.Gone) == 0 || c.Source == "stale", path+".gone", "only a stale source shows a link that is gone")
 		if c.Quarantine != "" {

@@ -1,9 +1,10 @@
-"""os-ken applications that know nothing of o2o. The variable APP chooses one.
+"""A learning switch for os-ken that knows nothing of o2o, and can be broken in several ways.
 
-While the file that BROKEN names exists, those that can break do.
+It is broken for a router while the folder FAULTS has a file with the name ADDRESS-FAULT.
 """
 
 import os
+from ipaddress import IPv4Address
 
 from os_ken.base.app_manager import OSKenApp
 from os_ken.controller import ofp_event
@@ -12,11 +13,9 @@ from os_ken.lib import hub
 from os_ken.ofproto import ofproto_v1_3 as ofp
 from os_ken.ofproto import ofproto_v1_3_parser as parser
 
-APP = os.environ["APP"]
 
-
-def broken():
-    return os.path.exists(os.environ.get("BROKEN", ""))
+def has(switch, fault):
+    return os.path.exists(f"{os.environ['FAULTS']}/{IPv4Address(switch.id & 0xFFFFFFFF)}-{fault}")
 
 
 def output(port):
@@ -36,29 +35,29 @@ class App(OSKenApp):
     @set_ev_cls(ofp_event.EventOFPSwitchFeatures, CONFIG_DISPATCHER)
     def connected(self, event):
         switch = event.msg.datapath
-        if APP == "tables" and broken():  # each table drops what it has no rule for
+        switch.id = event.msg.datapath_id
+        if has(switch, "tables"):  # each table drops what it has no rule for
             for table in range(3):
                 add(switch, 0, [], table)
             for table in range(2):
                 add(switch, 100, [parser.OFPInstructionGotoTable(table + 1)], table, eth_type=0x0800)
             add(switch, 100, [output(ofp.OFPP_NORMAL)], 2)
-        elif APP == "extension" and broken():
+        elif has(switch, "extension"):
             add(switch, 0, [])
             resubmit = parser.NXActionResubmitTable(table_id=1)
             add(switch, 100, [parser.OFPInstructionActions(ofp.OFPIT_APPLY_ACTIONS, [resubmit])], eth_type=0x0800)
-        elif APP == "slave" and broken():
+        elif has(switch, "slave"):
             switch.send_msg(parser.OFPRoleRequest(switch, ofp.OFPCR_ROLE_SLAVE, 0))
         else:
             add(switch, 0, [output(ofp.OFPP_CONTROLLER)])
 
     @set_ev_cls(ofp_event.EventOFPPacketIn, MAIN_DISPATCHER)
     def packet_in(self, event):
-        """Otherwise each is a learning switch."""
-        if APP == "raises" and broken():
-            raise KeyError("a fault in the handler")
-        while APP == "blocks" and broken():
-            hub.sleep(0.05)
         packet, switch = event.msg, event.msg.datapath
+        if has(switch, "raises"):
+            raise KeyError("a fault in the handler")
+        while has(switch, "blocks"):
+            hub.sleep(0.05)
         dst, src, came_by = bytes(packet.data[:6]), bytes(packet.data[6:12]), packet.match["in_port"]
         self.ports[switch.id, src] = came_by
         port = self.ports.get((switch.id, dst), ofp.OFPP_FLOOD)

@@ -19,6 +19,9 @@ import (
 func (w *twin) startControllers() error {
 	return together(w.topology.Trial.Controllers, func(spec lab.TrialController) error {
 		n := w.Node(spec.Router)
+		if spec.Stock != "" {
+			return w.startStockController(n, spec.Stock)
+		}
 		c, err := w.startController(n, spec)
 		if err != nil {
 			return err
@@ -61,13 +64,32 @@ func (w *twin) startController(n *lab.Node, spec lab.TrialController) (lab.Contr
 	return n.StartControllerWith(stale, "--config", path)
 }
 
+// startStockController waits until the routers that follow it have its first rule.
+func (w *twin) startStockController(home *lab.Node, kind string) error {
+	var args []string
+	if kind == "hub" {
+		args = []string{"--hub"}
+	}
+	if _, err := home.StartTestController(args...); err != nil {
+		return err
+	}
+	return together(w.followers(home), func(n *lab.Node) error {
+		_, err := n.WaitStatus(patience, "ovs-testcontroller's rule", func(s lab.Status) bool { return s.Mode == lab.SDN && s.TCAM.Used > 0 })
+		return err
+	})
+}
+
+// followers returns the routers that follow the controller on a node.
+func (w *twin) followers(home *lab.Node) []*lab.Node {
+	return slices.DeleteFunc(slices.Clone(w.Nodes), func(n *lab.Node) bool {
+		return n.Kind != lab.Hybrid || cmp.Or(n.Options["controller"], w.topology.Options["controller"]) != home.Addr().String()
+	})
+}
+
 // checkView fails unless the controller on a node has all the routers that follow it, and all links and networks.
 func (w *twin) checkView(c lab.Controller, home *lab.Node) error {
-	followers, networks := 0, 0
+	followers, networks := len(w.followers(home)), 0
 	for _, n := range w.Nodes {
-		if n.Kind == lab.Hybrid && cmp.Or(n.Options["controller"], w.topology.Options["controller"]) == home.Addr().String() {
-			followers++
-		}
 		if n.LAN.IsValid() {
 			networks++
 		}

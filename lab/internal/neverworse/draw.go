@@ -65,6 +65,9 @@ func Draw(seed uint64) Mesh {
 	rng := rand.New(rand.NewPCG(seed, 1))
 	// The flaws are chosen first, or those that few layouts have a place for would be rare.
 	chosen := slices.DeleteFunc(flaws(), func(f flaw) bool { return rng.IntN(100) >= f.percent })
+	if seed%stockEvery == 0 {
+		chosen = withStockController(chosen, []string{"hub", "switch"}[seed/stockEvery%2])
+	}
 	m := Mesh{Name: fmt.Sprint("seed ", seed)}
 	for _, f := range chosen {
 		m.Flaws = append(m.Flaws, f.name)
@@ -85,6 +88,16 @@ func Draw(seed uint64) Mesh {
 			return m
 		}
 	}
+}
+
+// Each stockEvery-th seed has a controller that knows nothing of o2o.
+const stockEvery = 10
+
+// withStockController puts ovs-testcontroller in the place of the flaws that need o2o-controller.
+func withStockController(chosen []flaw, kind string) []flaw {
+	needOurs := []string{"two controllers", "capacities", "requests", "policy", "failing source", "stale source", "quarantine"}
+	return append(slices.DeleteFunc(chosen, func(f flaw) bool { return slices.Contains(needOurs, f.name) }),
+		flaw{name: "stock " + kind, add: func(d *drawing) bool { d.Trial.Controllers[0].Stock = kind; return true }})
 }
 
 func pick[T any](rng *rand.Rand, from ...T) T { return from[rng.IntN(len(from))] }
