@@ -7,7 +7,6 @@ import (
 	"github.com/vishvananda/netlink"
 
 	"o2o/agent/internal/shape"
-	"o2o/o2o"
 )
 
 // linkWarnings tell of what works on a plain router's link, and that Open vSwitch cannot be made to do.
@@ -16,7 +15,7 @@ func (a *agent) linkWarnings() (w []string) {
 		if !p.Attach {
 			continue
 		}
-		if a.cfg.Datapath != "netdev" && p.MTU != o2o.UsualMTU && refusedFrames(p.Interface) {
+		if a.cfg.Datapath != "netdev" && refusedFrames(p.Interface) {
 			w = append(w, fmt.Sprintf("Neighbours have sent frames that are larger than the MTU %d of %s, and Open vSwitch drops those. "+
 				"Give all routers on the link the same MTU.", p.MTU, p.Device))
 		}
@@ -24,7 +23,7 @@ func (a *agent) linkWarnings() (w []string) {
 			link, exists := a.view.Link(name)
 			ifb, _ := a.view.Link(shape.SQMDevice(name)) // it tells of a qdisc that went before the agent started
 			if exists && (ifb.Up || slices.Contains(a.ingress.Seen(), link.Index)) {
-				w = append(w, fmt.Sprintf("Open vSwitch deletes the ingress qdisc of %s, so SQM or any other limit on what it receives does not work. "+
+				w = append(w, fmt.Sprintf("Open vSwitch deletes the ingress qdisc of %s whenever it starts or a link changes, so a limit on what it receives does not hold. "+
 					"Limit what the neighbours send instead, and set SQM's download to 0.", name))
 			}
 		}

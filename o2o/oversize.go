@@ -6,8 +6,8 @@ import (
 	of "o2o/ovs/openflow"
 )
 
-// UsualMTU is what a neighbour has unless someone has set another.
-const UsualMTU = 1500
+// usualMTU is what a neighbour has unless someone has set another.
+const usualMTU = 1500
 
 const priorityOversize = 405 // in classify
 
@@ -20,7 +20,7 @@ const sizeFits, sizeTooLarge = 2, 3
 func (s Snapshot) oversize() (rules []of.FlowMod) {
 	const ethernetHeader = 14
 	for _, r := range s.Radios {
-		if r.MTU == UsualMTU {
+		if r.MTU == usualMTU {
 			continue
 		}
 		measure := of.CheckLarger(uint16(min(r.MTU+ethernetHeader, math.MaxUint16)), regSize)

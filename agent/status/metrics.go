@@ -56,6 +56,7 @@ func WriteMetrics(out io.Writer, s *Status) error {
 func (s Status) expose(e *exposition) {
 	e.family("info", "gauge", "The agent's version.").sample(1, "version", s.Version)
 	e.family("sdn", "gauge", "1 in SDN mode, 0 in emergency mode.").sample(one(s.Mode == emergency.SDN))
+	e.family("plain", "gauge", "1 while the router forwards without Open vSwitch.").sample(one(s.Plain))
 	e.family("mode_since_timestamp_seconds", "gauge", "When the mode last changed.").sample(float64(s.Since.Unix()))
 	e.family("mode_changes_total", "counter", "Changes of mode.").sample(float64(s.ModeChanges))
 	if s.Mode == emergency.SDN {
