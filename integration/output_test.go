@@ -162,6 +162,7 @@ func TestOutputToPortsPutsOneCopyOnTheAir(t *testing.T) {
 		{toSelf(1, 3), near, 63, 63},
 		{toSelf(0, of.PortFlood), near, 63, 63},
 		{toSelf(0, 2), near, 62, 63},
+		{toSelf(0, of.PortInPort, of.PortInPort), near, 0, 63},
 		{toSelf(1, of.PortNormal), near, 0, 63},
 	}
 	radio := func(to net.HardwareAddr) string {
@@ -207,6 +208,24 @@ func TestOutputToPortsPutsOneCopyOnTheAir(t *testing.T) {
 		}
 		p.do(of.FlowMod{Command: of.FlowDelete})
 	}
+
+	t.Log("what only the kernel can route does not multiply between it and the switch")
+	labtest.Run(t, f.router, "ip", "route", "add", "192.168.4.128/25", "nexthop", "via", f.near.Addr().String(), "nexthop", "via", f.other.Addr().String())
+	waitOutput(t, f.router, "rules", "192.168.4.128/25 the kernel")
+	p.do(flow(1, ipv4To(farLAN), toSelf(0, of.PortInPort, of.PortInPort)...))
+	labtest.Run(t, f.router, "ovs-appctl", "revalidator/purge")
+	labtest.Run(t, f.router, "sysctl", "-w", "net.ipv4.conf.all.accept_local=1")
+	before, err := f.router.Forwarded()
+	labtest.Must(t, err)
+	f.send(f.router, netip.MustParseAddr("192.168.4.200"))
+	labtest.Eventually(t, "the TTL to end one packet", func() error {
+		f.drain()
+		after, err := f.router.Forwarded()
+		if err == nil && after-before != 63 {
+			err = fmt.Errorf("the kernel has forwarded %d", after-before)
+		}
+		return err
+	})
 
 	t.Log("a rule is found by its port, and explained")
 	p.do(flow(1, ipv4To(farLAN), of.Output(3)), flow(2, ipv4To(farLAN), of.Output(1)))

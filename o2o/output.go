@@ -45,6 +45,9 @@ func GroupPort(id uint32) (uint32, bool) {
 	return port, id&^0xffff == portGroups
 }
 
+// regSent is not 0 if an earlier output has forwarded the packet. Registers are scarce, and this one has been read by then.
+const regSent = regAddressed
+
 // StartOutputs is the action that must come before any PortGroup, once for each packet. It puts a 0 on the stack, where
 // the first output leaves word for the later ones: a register would be reset at the end of each group.
 func StartOutputs() of.Action { return of.Push(regSent) }
@@ -89,6 +92,7 @@ func (s Snapshot) output() (rules []of.FlowMod) {
 	send := []of.Action{set(of.FieldNXInPort, 0), of.OutputTo(regPort)}
 	flood, asItCame := regPortKind.Is(kindFlood), regPortKind.Is(kindAsItCame)
 	first := of.Match{asItCame, regSent.Is(0)}
+	once := of.Apply(of.Pop(regSent), set(regPortKind, kindAsItCame), of.Push(regPortKind), of.Resubmit(tableOutput))
 	add(0, nil, of.Apply(send...))
 	add(1, of.Match{flood}, of.Apply(of.OutputTo(regPort)))
 	add(500, of.Match{asItCame}, of.Apply())
@@ -99,8 +103,11 @@ func (s Snapshot) output() (rules []of.FlowMod) {
 
 		// As it came, it is forwarded once, whichever ports are named, and however many.
 		for _, came := range []of.Match{r.toUs(), {inPort(internal), macField(of.FieldEthSrc, r.Link.MAC)}, {inPort(of.PortController), toOwnMAC}} {
-			add(400, append(came, isIPv4, regAddressed.Is(0)),
-				of.Apply(of.Pop(regSent), set(regPortKind, kindAsItCame), of.Push(regPortKind), of.Resubmit(tableOutput)))
+			add(400, append(came, isIPv4, regAddressed.Is(0)), once)
+		}
+		// So is one that is only handed back to the kernel, where each copy could meet the rule again.
+		for _, from := range s.Radios {
+			add(400, of.Match{inPort(InternalPort(from.Port)), toOwnMAC, isIPv4, regLooked.Is(1)}, once)
 		}
 		add(priorityToKernel, slices.Concat(first, toPair), of.Apply(of.Output(internal)))
 

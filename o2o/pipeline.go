@@ -71,13 +71,12 @@ const (
 	regRepaired                               // 1: the packet has been through table repair
 )
 
-// The registers of a controller's output to a port. They are the last that the switch has.
+// The registers of a controller's output to a port.
 const (
 	regPort      = of.FieldReg0 + 11 + iota // the port that it named, in 16 bits
 	regPortKind                             // and what that is
 	regAddressed                            // 1: it has set the destination's MAC or address
 	regLowered                              // 1: it has lowered the TTL
-	regSent                                 // not 0: an earlier output has forwarded the packet; see StartOutputs
 )
 
 // RadioPort returns the port number of radio n, from 0.
