@@ -39,24 +39,36 @@ func setups(o Options) ([]figure, error) {
 	if mesh, err = city(mesh, rng); err != nil {
 		return nil, err
 	}
-	f := figure{name: "set-ups, " + name, unit: "/s", target: 4000, floor: true}
+	var figures []figure
+	for _, settings := range []struct{ name, config string }{{"default settings", "{}"}, {"every pair balanced", mesh.Balanced()}} {
+		f := figure{name: "set-ups, " + name + ", " + settings.name, unit: "/s", target: 4000, floor: true}
+		f.samples, err = setUpRates(o, mesh, settings.config)
+		if err != nil {
+			return nil, err
+		}
+		figures = append(figures, f)
+	}
+	return figures, nil
+}
+
+func setUpRates(o Options, mesh lab.Topology, settings string) (rates []float64, err error) {
 	for range 5 {
 		l, err := lab.Start(lab.Topology{Routing: lab.NoRouting, Nodes: []lab.NodeSpec{{Name: "ctl", Kind: lab.Legacy}}}, o.Programs)
 		if err != nil {
 			return nil, err
 		}
-		rate, err := setUpFlows(l.Node("ctl"), mesh)
+		rate, err := setUpFlows(l.Node("ctl"), mesh, settings)
 		if err := errors.Join(err, l.Close()); err != nil {
 			return nil, err
 		}
-		f.samples = append(f.samples, rate)
+		rates = append(rates, rate)
 	}
-	return []figure{f}, nil
+	return rates, nil
 }
 
-func setUpFlows(n *lab.Node, mesh lab.Topology) (perSecond float64, err error) {
+func setUpFlows(n *lab.Node, mesh lab.Topology, settings string) (perSecond float64, err error) {
 	config := filepath.Join(n.Dir, "controller.yaml")
-	if err := os.WriteFile(config, []byte(mesh.Balanced()), 0o600); err != nil {
+	if err := os.WriteFile(config, []byte(settings), 0o600); err != nil {
 		return 0, err
 	}
 	controller, err := n.StartControllerWith(mesh, "--config", config)

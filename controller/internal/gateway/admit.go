@@ -215,11 +215,16 @@ func (f *flow) turnUp(p packet) {
 
 // leavesAt notes that OLSR has brought the flow to a gateway. This is how the controller learns which it has really chosen.
 func (f *flow) leavesAt(v *mesh.View, gateway mesh.Node) {
-	if olsr, known := usual(v, v.Node(f.starts[0])); !known {
+	switch olsr, known := usual(v, v.Node(f.starts[0])); {
+	case !known:
 		if f.client.gateway == f.exit {
 			f.client.gateway = v.ID(gateway)
 		}
 		f.bind(v.ID(gateway), olsr.OnlyEnd() == gateway, false)
+	case f.starts[0] == f.engine.Router(olsr.OnlyEnd()) && olsr.OnlyEnd() != gateway && f.plausible(v, gateway):
+		// No router before the gateways shows which of its connections go where.
+		f.scattered = true
+		f.bind(netip.Addr{}, false, false)
 	}
 }
 

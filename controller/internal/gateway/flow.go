@@ -92,7 +92,7 @@ func (f *flow) locate() (end netip.Addr) {
 	}
 	_, onPath := f.intent.Plan().Next(f.starts[0])
 	switch steers := public(f.Dst) && (onPath && f.intent.Plan().Reason != path.NoReason || start == mesh.None || f.plausible(v, start)); {
-	case !steers:
+	case !steers, f.scattered:
 		f.count(f, exit)
 		return end
 	case known && f.cfg.NAT && !f.held:
@@ -111,6 +111,7 @@ func (f *flow) Want(v *mesh.View) intent.Want {
 	w := f.want(v, f.Src, f.Dst, f.starts, f.port, f.locate())
 	w.Traffic, w.Stream.Gateway = f.traffic, f.exit
 	w.Keep = f.trial == nil // or a connection that no answer has reached would go on trying this way in an emergency
+	w.Unsent = f.fresh
 	w.Guess, w.Pinned = f.cfg.NAT && !f.held, f.held && len(v.Gateways()) > 1
 	return w
 }

@@ -123,6 +123,7 @@ type flow struct {
 	gateway      netip.Addr
 	held, chosen bool
 	proven       bool // an answer has come through that gateway
+	scattered    bool // it has left by several, so it is held on none
 	bound        time.Time
 	exit         netip.Addr // whose load it is: its gateway, or the one that OLSR should pick
 

@@ -55,6 +55,8 @@ type Want struct {
 	// Mark returns the DSCP for the packets on a path, or 0 to leave them as they are.
 	Mark func([]mesh.Step) uint8
 
+	// Unsent says that no packet has got past the first router yet, so that the others can take their rules at once.
+	Unsent bool
 	// Everywhere puts rules on each connected router of OLSR's way too, and not just on those that have asked.
 	Everywhere bool
 	// Idle is how long the first rule lasts without traffic. Lasting has it put back then, as all lost rules.

@@ -102,7 +102,7 @@ func (t *Intent) ordered(p compile.Path) compile.Path {
 		}
 		n := v.Node(h.At)
 		usual := !before.IsValid() && onMap && n != mesh.None && slices.Equal(q.Routes.Next(n), []mesh.Node{v.Node(h.Next)})
-		p.Hops[i].Turns = h.Next != before && !usual
+		p.Hops[i].Turns = h.Next != before && !usual && (h.First || !t.want.Unsent)
 	}
 	return p
 }

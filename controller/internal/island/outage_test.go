@@ -1,6 +1,7 @@
 package island_test
 
 import (
+	"fmt"
 	"encoding/json"
 	"math/rand/v2"
 	"testing"
@@ -280,5 +281,31 @@ func TestATableThatIsTooSmallCostsNoPackets(t *testing.T) {
 	r.Skip(2 * time.Minute)
 	if !r.open(0, 99).Latest.Held && r.Island.Status().ActiveFlows == 0 {
 		t.Error("the router asks no more, though its table is empty")
+	}
+}
+
+// A legacy router, or another controller, may take a pair's connections, or a SYN and its retry, to different gateways.
+func TestAFlowThatLeavesByTwoGatewaysIsHeldOnNeither(t *testing.T) {
+	for _, retried := range []bool{false, true} {
+		for name, forget := range map[string]func(*rig){
+			"restart": func(r *rig) { r.Restart(r.Island.Memory(r.Now)); r.ConnectAll(0) },
+			"silence": func(r *rig) { r.Skip(2 * r.Config.Idle) },
+		} {
+			t.Run(fmt.Sprint(name, " ", retried), func(t *testing.T) {
+				r := plain(t, 1, islandtest.Config(), meshOf(3, []int{1, 2}, [][3]float64{{0, 1, 1}, {0, 2, 1}, {1, 2, 1}}))
+				r.Routers[1].Uplink.Dead, r.Routers[1].Uplink.Tracked = retried, !retried
+				r.start(0).Wait(time.Second)
+				r.Prefer(0, 1)
+				f := r.Open(0, https(host(0, 0), server(1)))
+				r.Settle()
+				r.Prefer(0, 2)
+				if !retried {
+					f = r.open(0, 1)
+				}
+				r.Wait(2 * time.Second)
+				forget(r)
+				r.keepUp(name, 3*time.Second, f)
+			})
+		}
 	}
 }
