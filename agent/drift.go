@@ -25,6 +25,8 @@ func (a *agent) check() error {
 		return err
 	}
 	a.traffic.count(hops, groups, time.Now())
+	a.countDemand(tables)
+	a.lookForRoutes()
 	if i := slices.IndexFunc(tables, func(t of.TableStats) bool { return t.Table == o2o.TableTCAM }); i >= 0 {
 		sw.tcamUsed = int(tables[i].Rules)
 	}

@@ -15,6 +15,9 @@ import (
 const (
 	// inUseFor is how long a neighbour counts as carrying traffic after its last packet.
 	inUseFor = 10 * time.Second
+	// Control channels count as traffic from about busyChannel packets in inUseFor. One sends
+	// ten or more while its router carries traffic, and up to five at a time while it is idle.
+	busyChannel = 7
 	// maxSearched bounds the neighbours that only a controller names: each is
 	// looked for by broadcast on every radio.
 	maxSearched = 64
@@ -23,8 +26,9 @@ const (
 // traffic is what the agent knows of its neighbours and their use.
 type traffic struct {
 	checkAt time.Time
-	hops    map[o2o.NextHop]usage // all that the switch sends to each
-	groups  map[netip.Addr]usage  // what it is asked to steer to each
+	hops    map[o2o.NextHop]usage // all that the switch sends to each, except idle control channels
+	relayed map[o2o.NextHop]relayed
+	groups  map[netip.Addr]usage // what it is asked to steer to each
 
 	uses       map[olsr.Hop]olsr.Use
 	neighbours []olsr.Neighbour
@@ -51,19 +55,44 @@ func (u usage) next(packets uint64, now time.Time) usage {
 	return u
 }
 
+// relayed counts the packets of control channels that go to a next hop.
+type relayed struct {
+	packets uint64
+	idle    uint64  // those of them that came while the channels were idle
+	level   float64 // packets, each fading over inUseFor
+	counted time.Time
+}
+
+func (r relayed) next(packets uint64, now time.Time) relayed {
+	if packets < r.packets { // the rules are new
+		r = relayed{}
+	}
+	fresh := packets - r.packets
+	r.level = r.level/(1+now.Sub(r.counted).Seconds()/inUseFor.Seconds()) + float64(fresh)
+	if r.level < busyChannel {
+		r.idle += fresh
+	}
+	r.packets, r.counted = packets, now
+	return r
+}
+
 // count takes the switch's counters.
 func (t *traffic) count(hopRules []of.FlowStats, groups []of.GroupStats, now time.Time) {
-	packets := map[o2o.NextHop]uint64{}
+	packets, channels := map[o2o.NextHop]uint64{}, map[o2o.NextHop]relayed{}
 	for _, f := range hopRules {
-		if hop, ok := o2o.HopOf(f); ok {
+		switch hop, ok := o2o.HopOf(f); {
+		case !ok:
+		case o2o.CountsChannel(f):
+			channels[hop] = t.relayed[hop].next(f.Packets, now)
+		default:
 			packets[hop] += f.Packets
 		}
 	}
 	hops := make(map[o2o.NextHop]usage, len(packets))
 	for hop, n := range packets {
-		hops[hop] = t.hops[hop].next(n, now)
+		hops[hop] = t.hops[hop].next(n-min(n, channels[hop].idle), now)
 	}
-	t.hops = hops
+	t.hops, t.relayed = hops, channels
 	t.countGroups(groups, now)
 }
 

@@ -31,6 +31,9 @@ func (a *agent) program(check bool) (err error) {
 			return err
 		}
 	}
+	if err := a.lookForDemand(); err != nil {
+		return err
+	}
 	a.replan()
 	sw.relay.Follow(sw.plan)
 	if err := a.apply(); err != nil {

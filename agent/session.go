@@ -21,6 +21,7 @@ type control struct {
 	outcomes chan outcome
 	session  *relay.Session // nil unless there is a master
 	tcam     tcam
+	demand   demand
 	// self is the router's address on its first mesh interface. It outlasts a
 	// time without one, so that the other radios keep their controller.
 	self       netip.Addr
@@ -89,6 +90,7 @@ func (a *agent) steerSession(ctx context.Context) {
 	if c.session == nil && !a.mayAttach() {
 		return
 	}
+	c.machine.Traffic(c.demand.trafficAt)
 	orders := c.machine.Step(heard, time.Now())
 	a.passAt(orders.Next)
 	if orders.Probe {
@@ -148,6 +150,8 @@ func (c *control) call(ctx context.Context, o outcome, scout bool) {
 func (a *agent) called(o outcome) {
 	c := &a.control
 	switch {
+	case o.failure != nil && o.failure.PortClosed:
+		c.machine.PortClosed(o.addr, o.failure.Why, time.Now())
 	case o.failure != nil:
 		c.machine.Failed(o.addr, o.failure.Why, o.failure.Refused, time.Now())
 	case o.line == nil:

@@ -82,7 +82,8 @@ func Listen(ctx context.Context, cfg Config, version string, log logrus.FieldLog
 	if err != nil {
 		return nil, err
 	}
-	if c.openflow, err = new(net.ListenConfig).Listen(ctx, "tcp", cfg.Listen); err != nil {
+	// Echo requests do the work of TCP's keepalives, which would cost airtime on top.
+	if c.openflow, err = (&net.ListenConfig{KeepAlive: -1}).Listen(ctx, "tcp", cfg.Listen); err != nil {
 		return nil, fmt.Errorf("OpenFlow: %w", err)
 	}
 	if c.api, err = new(net.ListenConfig).Listen(ctx, "tcp", cfg.HTTP); err != nil {
@@ -181,10 +182,12 @@ func (c *Controller) loop(ctx context.Context) error {
 func (c *Controller) tick(now time.Time) {
 	c.island.Tick(now)
 	for _, s := range c.sessions {
-		if c.island.Engine.Extras(s.addr)&openflow.ExtraReports != 0 && now.Sub(s.reported) > monitor.Silence {
+		switch {
+		case c.island.Engine.Extras(s.addr)&openflow.ExtraReports != 0 && now.Sub(s.reported) > monitor.Silence:
 			c.end(s, fmt.Errorf("it has sent no report for %s", monitor.Silence))
-		} else if now.Sub(s.active) > probeAfter {
-			s.active = now
+		case s.liveness.dead(now):
+			c.end(s, fmt.Errorf("%w for %s", errSilent, now.Sub(s.liveness.heardAt).Round(time.Second)))
+		case s.liveness.probe(now):
 			s.Send(0, openflow.EchoRequest{})
 		}
 	}
@@ -199,7 +202,7 @@ func (c *Controller) take(turn []event) {
 func (c *Controller) handle(e event) {
 	s, now := e.session, time.Now()
 	current := c.sessions[s.addr]
-	s.active = now
+	s.liveness.heard(e.message, now)
 	if _, isReport := e.message.(openflow.Report); isReport || e.message == nil {
 		s.reported = now
 	}

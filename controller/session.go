@@ -10,7 +10,6 @@ import (
 	"io"
 	"net"
 	"net/netip"
-	"os"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -25,16 +24,16 @@ import (
 const (
 	maxSessions     = 2048
 	handshakeWithin = 10 * time.Second // with TLS, on a slow router
-	// A router that has been silent for probeAfter gets an echo request, and has until deadAfter.
-	probeAfter = 3 * time.Second
-	deadAfter  = 10 * time.Second
 	// maxBacklog is how much may wait for a router to read it: enough to rewrite a default table four times.
 	maxBacklog = 1 << 20
 	// networkControl is DSCP CS6, which the agent's side of the connection carries too.
 	networkControl = 0xc0
 )
 
-var errBacklog = errors.New("it does not read: 1 MiB is waiting for it")
+var (
+	errBacklog = errors.New("it does not read: 1 MiB is waiting for it")
+	errSilent  = errors.New("silent")
+)
 
 // A session is the connection with one router.
 type session struct {
@@ -42,7 +41,7 @@ type session struct {
 	addr  netip.Addr // from the datapath id
 	close context.CancelCauseFunc
 	// These belong to the loop.
-	active   time.Time // when it last spoke or was probed
+	liveness liveness
 	reported time.Time
 
 	outbox  *outbox
@@ -83,7 +82,12 @@ func (c *Controller) complain(err error) {
 func (c *Controller) serve(running context.Context, conn net.Conn) {
 	ctx, cancel := context.WithCancelCause(running)
 	defer cancel(nil)
-	context.AfterFunc(ctx, func() { _ = conn.Close() })
+	context.AfterFunc(ctx, func() {
+		if tcp, ok := conn.(*net.TCPConn); ok && errors.Is(context.Cause(ctx), errSilent) {
+			_ = tcp.SetLinger(0) // or the kernel would go on repeating the probes for minutes
+		}
+		_ = conn.Close()
+	})
 	_ = ipv4.NewConn(conn).SetTOS(networkControl) // only a preference
 	s := &session{conn: conn, close: cancel, outbox: &c.outbox, wake: make(chan struct{}, 1)}
 	if c.tls != nil {
@@ -184,15 +188,11 @@ func (s *session) handshake(in *bufio.Reader) error {
 }
 
 func (s *session) next(ctx context.Context, in *bufio.Reader) event {
-	e := event{session: s, ended: s.conn.SetReadDeadline(time.Now().Add(deadAfter))}
-	if e.ended == nil {
-		e.xid, e.message, e.ended = read(in)
-	}
+	e := event{session: s}
+	e.xid, e.message, e.ended = read(in)
 	switch {
 	case ctx.Err() != nil:
 		e.ended = context.Cause(ctx)
-	case errors.Is(e.ended, os.ErrDeadlineExceeded):
-		e.ended = fmt.Errorf("silent for %s", deadAfter)
 	case errors.Is(e.ended, io.EOF):
 		e.ended = errors.New("it closed the connection")
 	}
@@ -201,6 +201,7 @@ func (s *session) next(ctx context.Context, in *bufio.Reader) event {
 
 // Send queues a message. It never waits: a router that falls too far behind is disconnected.
 func (s *session) Send(xid uint32, m openflow.Message) {
+	s.liveness.sent(m, time.Now())
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if len(s.backlog) > maxBacklog {

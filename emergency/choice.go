@@ -49,6 +49,8 @@ type record struct {
 	served           bool // has been a master that answered
 	losses           int
 	lostAt, listedAt time.Time
+	newsAt           time.Time // when it, or a route to it, last appeared
+	portClosed       bool      // at the last call
 	// Until shunnedUntil, one that said hello and no more, or did not take over when it was
 	// given way to, is called last, and no working master is given up for it.
 	shunnedUntil time.Time
@@ -143,7 +145,7 @@ func (m *Machine) call(o *Orders, now time.Time) {
 	})
 	room := maxCalls - m.calls()
 	for _, r := range line {
-		if !r.calling && o.at(r.HeldUntil, now) && o.at(r.callAt, now) && (len(o.Call) < room || r.served) {
+		if !r.calling && o.at(r.HeldUntil, now) && o.at(m.callDue(r), now) && (len(o.Call) < room || r.served) {
 			r.calling, r.calledAt, o.Call = true, now, append(o.Call, r.Addr)
 		}
 	}
@@ -154,7 +156,7 @@ func (m *Machine) called(addr netip.AddrPort) *record {
 	if r == nil { // not one that we ordered
 		return &record{}
 	}
-	r.calling, r.callAt = false, r.calledAt.Add(callEvery)
+	r.calling, r.portClosed, r.callAt = false, false, r.calledAt.Add(callEvery)
 	return r
 }
 
@@ -195,7 +197,7 @@ func (m *Machine) Failed(addr netip.AddrPort, why string, refused bool, now time
 // lookAround scouts now and then, and lets go of the master for a better one.
 func (m *Machine) lookAround(o *Orders, now time.Time) {
 	l := &m.look
-	if m.settings.Rescan == 0 || !l.open && !o.at(l.at, now) {
+	if m.settings.Rescan == 0 || !l.open && !o.at(m.lookDue(), now) {
 		return
 	}
 	if !l.open {

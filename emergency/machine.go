@@ -78,6 +78,9 @@ type Machine struct {
 	// in a race it could lose to a closer one, and be given way to again and again.
 	heir    *record
 	changes []Change
+
+	trafficKnown bool
+	trafficAt    time.Time
 }
 
 // New returns a machine that has yet to reach a controller.
@@ -96,6 +99,7 @@ func (m *Machine) Configure(s Settings, now time.Time) {
 	if s.Rescan != m.settings.Rescan {
 		m.look.at = now.Add(s.Rescan)
 	}
+	before := m.settings.Controllers
 	m.settings = s
 	fresh := 0
 	for _, addr := range s.Controllers {
@@ -104,6 +108,9 @@ func (m *Machine) Configure(s Settings, now time.Time) {
 			fresh++
 		}
 		m.records[addr].listedAt = now
+		if !slices.Contains(before, addr) {
+			m.records[addr].newsAt = now
+		}
 	}
 	for addr, r := range m.records {
 		if now.Sub(r.listedAt) >= forgetAfter && r != m.master && !r.calling {
@@ -145,7 +152,7 @@ func (m *Machine) Step(heard, now time.Time) Orders {
 	case m.probedAt.After(heard) && o.at(m.unansweredAt.Add(s.DeadAfter-s.ProbeInterval), now):
 		m.Lost(fmt.Sprintf("was silent for %s", s.DeadAfter), now)
 	default:
-		retry, due := s.ProbeInterval/retriesPerInterval, heard.Add(s.ProbeInterval)
+		retry, due := s.ProbeInterval/retriesPerInterval, m.probeDue(heard)
 		if m.probedAt.After(heard) {
 			due = m.probedAt.Add(retry)
 		}

@@ -65,7 +65,7 @@ func Explain(trace string) Verdict {
 				decide(s.table, "there is no lease, so the agent is not running")
 			}
 		case tableClassify:
-			if decide(s.table, "it is not unicast data"); s.priority == priorityControl {
+			if decide(s.table, "it is not unicast data"); s.priority == priorityControl || s.priority == priorityChannel {
 				before = "control traffic, which skips the TCAM; "
 			} else if s.priority == priorityIPsec {
 				decide(s.table, "an IPsec policy may cover it")

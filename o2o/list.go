@@ -31,7 +31,7 @@ func List(flows []of.FlowStats) (l Listing) {
 		switch {
 		case f.Table == tableEntry && f.Priority == priorityLease:
 			l.Leased = true
-		case f.Table == tableClassify && f.Priority == priorityControl:
+		case f.Table == tableClassify && (f.Priority == priorityControl || f.Priority == priorityChannel):
 			l.Control = append(l.Control, f)
 		case f.Table == tableGate:
 			l.GateOpen = slices.ContainsFunc(f.Instructions, func(in of.Instruction) bool { return in.Type == of.InstructionApply })

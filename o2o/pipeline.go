@@ -43,7 +43,7 @@ var pipeline = [tableCount]struct {
 	tableRoute:    {"route", []uint8{tableRoute, tableSRAM, TableNextHop, tableKernel, tableRepair, tableLoop}},
 	tableSRAM:     {"sram", nil},
 	TableSteer:    {"steer", []uint8{tableRoute, TableNextHop}},
-	TableNextHop:  {"next hop", []uint8{tableKernel}},
+	TableNextHop:  {"next hop", []uint8{TableNextHop, tableKernel}},
 	tableKernel:   {"kernel", nil},
 	tableRepair:   {"repair", []uint8{tableRoute, TableNextHop}},
 	tableLoop:     {"loop", nil},

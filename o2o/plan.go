@@ -44,7 +44,7 @@ const (
 func Plan(s Snapshot) Rules {
 	return newRules(s.SRAM, slices.Concat(
 		[]of.FlowMod{rule(tableEntry, 0, nil, toKernel), rule(tableSRAM, 0, nil, entry{}.answer())},
-		s.classify(), s.ipsec(), s.oversize(), s.control(), s.gate(), s.route(), s.steer(), s.nextHop(), s.kernel(), s.intoRepair(), s.repair(), s.loop(),
+		s.classify(), s.ipsec(), s.oversize(), s.control(), s.channel(), s.gate(), s.route(), s.steer(), s.nextHop(), s.kernel(), s.intoRepair(), s.repair(), s.loop(),
 		s.outputs(),
 	))
 }

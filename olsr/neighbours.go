@@ -32,6 +32,8 @@ const (
 	// and then pauses that grow to maxSearchPause.
 	maxSearches    = 4
 	maxSearchPause = 16 * time.Second
+	// A silent neighbour gets such pauses too, once it has had no use for missedFor.
+	missedFor = 15 * time.Second
 	// broadcastEvery-th probe in a run of misses is a broadcast, to find a new MAC.
 	broadcastEvery = 4
 	// answersToRevive in a row end a silence, so that a bad link does not flap.
@@ -65,6 +67,8 @@ type neighbour struct {
 	kernel          Resolved // as last seen, to notice a change
 	misses, answers int      // in a row; a probe counts as missed until it is answered
 	answered, due   time.Time
+	usedAt          time.Time // when it was last probed while in use
+	idleMisses      int       // in a row, while it was silent and not missed
 }
 
 // A probe is an ARP request to send. A zero MAC means broadcast.
@@ -144,7 +148,7 @@ func (ns neighbours) heard(hop Hop, mac MAC, answer bool, now time.Time) bool {
 		if n.answers++; n.answers >= answersToRevive {
 			n.State = Up
 		}
-		n.misses, n.answered, n.due = 0, now, now.Add(probeEvery[n.use])
+		n.misses, n.idleMisses, n.answered, n.due = 0, 0, now, now.Add(probeEvery[n.use])
 	}
 	if soon := now.Add(retryAfter); n.State == Silent && soon.Before(n.due) {
 		n.due = soon
@@ -177,11 +181,17 @@ func (n *neighbour) probe(now time.Time) probe {
 	if n.misses >= maxMisses || searching && n.misses >= maxSearches {
 		n.State = Silent
 	}
+	if n.use != Idle {
+		n.usedAt = now
+	}
 	pause := retryAfter
 	switch {
 	case n.State != Silent:
 	case searching:
 		pause = min(time.Second<<min(n.misses-maxSearches, 8), maxSearchPause)
+	case now.Sub(n.usedAt) > missedFor: // traffic for it would make the kernel ask, and we would hear the answer
+		pause = min(time.Second<<min(n.idleMisses, 8), maxSearchPause)
+		n.idleMisses++
 	default:
 		pause = probeEvery[Busy]
 	}

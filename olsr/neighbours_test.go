@@ -115,6 +115,7 @@ func TestProbesCostLittleAirtime(t *testing.T) {
 	}{
 		"idle": {Idle, Resolved{MAC: oldMAC}, 0, 20, 0}, "busy": {Busy, Resolved{MAC: oldMAC}, 0, 601, 0},
 		"static": {Steered, Resolved{MAC: oldMAC, Static: true}, 1, 0, 0}, "absent": {Steered, Resolved{}, 1, 50, 50},
+		"gone": {Idle, Resolved{MAC: oldMAC}, 1, 55, 14},
 	} {
 		w := newWire(c.use, c.kernel)
 		w.loss = c.loss

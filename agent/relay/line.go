@@ -50,6 +50,8 @@ type Failure struct {
 	Why string
 	// Refused says that the controller is there, but that it and we do not accept each other.
 	Refused bool
+	// PortClosed says that its host answers, and that nothing listens there.
+	PortClosed bool
 }
 
 // Dial connects and exchanges hellos. The switch is not involved yet.
@@ -152,7 +154,7 @@ func explain(err error) *Failure {
 	case errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF), errors.Is(err, unix.ECONNRESET), errors.Is(err, unix.EPIPE), errors.Is(err, net.ErrClosed):
 		return &Failure{Why: "closed the connection"}
 	case errors.Is(err, unix.ECONNREFUSED):
-		return &Failure{Why: "refuses the connection"}
+		return &Failure{Why: "refuses the connection", PortClosed: true}
 	case errors.Is(err, unix.ENETUNREACH), errors.Is(err, unix.EHOSTUNREACH):
 		return &Failure{Why: "has no route"}
 	case errors.As(err, &timeout) && timeout.Timeout():

@@ -44,6 +44,7 @@ func benchmarks() []benchmark {
 		{"silence", "emergency mode after the controller freezes", silence},
 		{"hold", "a new flow's first packet under a frozen controller", heldPacket},
 		{"return", "SDN mode after the controller's first return", comeback},
+		{"airtime", "frames of an idle agent and its controller, alive or dead, beside OLSR's", airtime},
 		{"handover", "SDN mode under the next controller after a loss", handOver},
 		{"flips", "needless emergencies on a control path with 10% loss", flips},
 		{"recovery", "forwarding after faults of the switch, the radio and netlink", recovery},

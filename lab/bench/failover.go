@@ -20,9 +20,13 @@ func closed(o Options) ([]figure, error) {
 
 func silence(o Options) ([]figure, error) {
 	samples, err := sample(o.Programs, lab.Legacy, 5, func(r *rig, i int) (time.Duration, error) {
-		// The first freeze comes just after the controller's last message, which is the worst case.
-		// The others spread over the probe interval.
-		time.Sleep(time.Duration(i) * 220 * time.Millisecond)
+		ping, err := r.Node("pc").StartPing(r.Node("server").Addr(), 10*time.Millisecond)
+		if err != nil {
+			return 0, err
+		}
+		defer ping.Stop()
+		// An idle session's probes would be 4 s apart by now. The freezes spread over the probe interval.
+		time.Sleep(4*time.Second + time.Duration(i)*220*time.Millisecond)
 		return r.flip(r.controller.Freeze, lab.Emergency)
 	})
 	return []figure{timing("Emergency after silence", deadAfter+200*time.Millisecond, samples)}, err
@@ -30,7 +34,7 @@ func silence(o Options) ([]figure, error) {
 
 func comeback(o Options) ([]figure, error) {
 	// An agent that backs off its retries is slowest after a long outage.
-	outages := []time.Duration{0, 300 * time.Millisecond, 1100 * time.Millisecond, 3500 * time.Millisecond, 8700 * time.Millisecond}
+	outages := []time.Duration{0, 300 * time.Millisecond, 1100 * time.Millisecond, 3500 * time.Millisecond, 8700 * time.Millisecond, 14 * time.Second}
 	after := func(fail, mend func(*lab.Process) error) ([]time.Duration, error) {
 		return sample(o.Programs, lab.Legacy, len(outages), func(r *rig, i int) (time.Duration, error) {
 			if _, err := r.flip(func() error { return fail(r.controller) }, lab.Emergency); err != nil {
@@ -73,6 +77,17 @@ func heldPacket(o Options) ([]figure, error) {
 	}, err
 }
 
+func sendDatagram(from *lab.Node, to netip.AddrPort) error {
+	return from.Do(func() error {
+		sender, err := new(net.Dialer).DialContext(context.Background(), "udp4", to.String())
+		if err != nil {
+			return err
+		}
+		_, err = sender.Write([]byte{0})
+		return errors.Join(err, sender.Close())
+	})
+}
+
 // oneDatagram sends a single UDP packet, which nothing repeats, and returns its time under way.
 func oneDatagram(from, to *lab.Node) (time.Duration, error) {
 	address := netip.AddrPortFrom(to.Addr(), 5001)
@@ -84,16 +99,8 @@ func oneDatagram(from, to *lab.Node) (time.Duration, error) {
 		return 0, err
 	}
 	defer func() { _ = receiver.Close() }()
-	var start time.Time
-	if err := from.Do(func() error {
-		sender, err := new(net.Dialer).DialContext(context.Background(), "udp4", address.String())
-		if err != nil {
-			return err
-		}
-		start = time.Now()
-		_, err = sender.Write([]byte{0})
-		return errors.Join(err, sender.Close(), receiver.SetDeadline(start.Add(patience)))
-	}); err != nil {
+	start := time.Now()
+	if err := errors.Join(sendDatagram(from, address), receiver.SetDeadline(start.Add(patience))); err != nil {
 		return 0, err
 	}
 	if _, err := receiver.Read(make([]byte, 1)); err != nil {

@@ -16,6 +16,9 @@ const (
 	minGap    = 250 * time.Millisecond
 	newsEvery = 2 * time.Second
 	newsBurst = 5
+	// CPU and memory have a smaller one, since they come and go on an idle router too. The regular reports tell the rest.
+	systemNewsEvery = time.Minute
+	systemNewsBurst = 2
 	// A load has risen sharply when it has doubled and gained minRise, in bit/s.
 	minRise = 200_000
 	// The load in a report is off when it differs by this part from that of the last second.
@@ -64,6 +67,7 @@ type teller struct {
 	at                   time.Time // of the last report, to whichever listener
 	last                 of.Report
 	cpu, memory, battery side
+	systemBudget         *rate.Limiter
 	loads                map[uint16]Load // as the listener works them out: the mean between two reports
 	busy                 map[uint16]side
 	// A report for a change of load mixes the old load with the new, so it may need a second.
@@ -73,6 +77,7 @@ type teller struct {
 // follow starts afresh with a new listener. The gap holds, since each request of a controller's is one.
 func (t *teller) follow(l Listener) {
 	*t = teller{listener: l, at: t.at, budget: rate.NewLimiter(rate.Every(newsEvery), newsBurst), busy: map[uint16]side{}}
+	t.systemBudget = rate.NewLimiter(rate.Every(systemNewsEvery), systemNewsBurst)
 }
 
 // due reports whether to send r now, and else how long until a report that is held back may go.
@@ -80,12 +85,16 @@ func (t *teller) due(r Reading, now time.Time) (bool, time.Duration) {
 	since := now.Sub(t.at)
 	urgent := !t.greeted || since >= reportEvery || r.HasBattery != t.last.HasBattery || r.HasBattery && batteryOK.crossed(float64(r.Battery), t.battery)
 	switch {
-	case !urgent && !t.hasNews(r):
+	case !urgent && !t.hasNews(r) && !t.hasSystemNews(r, now):
 		return false, 0
 	case since < minGap:
 		return false, minGap - since
 	}
 	return urgent || t.budget.AllowN(now, 1), 0
+}
+
+func (t *teller) hasSystemNews(r Reading, now time.Time) bool {
+	return t.systemBudget.TokensAt(now) >= 1 && (cpuBusy.crossed(float64(r.CPU), t.cpu) || memoryFull.crossed(float64(r.Memory), t.memory))
 }
 
 func (t *teller) hasNews(r Reading) bool {
@@ -97,8 +106,7 @@ func (t *teller) hasNews(r Reading) bool {
 			return old.Addr == l.Addr && old.Port == l.Port && old.MAC == l.MAC && old.Weak == l.Weak
 		})
 	}
-	return cpuBusy.crossed(float64(r.CPU), t.cpu) || memoryFull.crossed(float64(r.Memory), t.memory) ||
-		!slices.EqualFunc(r.Radios, t.last.Radios, sameRadio) || slices.ContainsFunc(r.Links, newLink) ||
+	return !slices.EqualFunc(r.Radios, t.last.Radios, sameRadio) || slices.ContainsFunc(r.Links, newLink) ||
 		t.loadChanged(r) || t.mixed && t.loadIsOff(r)
 }
 
@@ -130,6 +138,9 @@ func share(radio of.RadioReport, load Load) float64 {
 
 // told notes that r was sent.
 func (t *teller) told(r Reading, now time.Time) {
+	if t.greeted && t.hasSystemNews(r, now) {
+		t.systemBudget.AllowN(now, 1)
+	}
 	t.greeted, t.mixed = true, t.loadChanged(r)
 	t.cpu, t.memory = cpuBusy.side(float64(r.CPU), t.cpu), memoryFull.side(float64(r.Memory), t.memory)
 	if t.battery = batteryOK.side(float64(r.Battery), t.battery); !r.HasBattery {

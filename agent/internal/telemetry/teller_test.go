@@ -61,6 +61,7 @@ func TestReportsGoWhenThereIsNews(t *testing.T) {
 		"battery between, low": {map[int]int{0: 27, 5: 24}, battery, []int{0, 5, 25, 45}},
 		"battery goes":         {map[int]int{5: -1}, battery, []int{0, 5, 25, 45}},
 		"processor":            {map[int]int{2: 89, 3: 90, 4: 70, 5: 95, 8: 69}, func(r *Reading, v int) { r.CPU = uint8(v) }, []int{0, 3, 8, 28, 48}},
+		"a restless processor": {map[int]int{3: 95, 8: 5, 13: 95, 18: 5, 23: 95, 33: 5}, func(r *Reading, v int) { r.CPU = uint8(v) }, []int{0, 3, 8, 28, 48}},
 		"memory":               {map[int]int{3: 90, 4: 80, 8: 79}, func(r *Reading, v int) { r.Memory = uint8(v) }, []int{0, 3, 8, 28, 48}},
 		"a trickle":            {map[int]int{5: 150}, kbit, []int{0, 20, 40}},
 		"a flow starts":        {map[int]int{2: 2000}, kbit, []int{0, 2, 3, 23, 43}},
