@@ -13,6 +13,7 @@ import (
 
 	"o2o/agent/config"
 	"o2o/agent/internal/revive"
+	"o2o/agent/internal/routefilter"
 	"o2o/agent/internal/shape"
 	"o2o/agent/internal/telemetry"
 	"o2o/agent/relay"
@@ -81,6 +82,7 @@ type agent struct {
 	reports reports
 	meter   *telemetry.Meter
 	shaper  *shape.Shaper
+	filter  routefilter.Keeper
 
 	fallback fallback
 	firewall firewall
@@ -138,6 +140,8 @@ func (a *agent) run(ctx context.Context, server *status.Server) bool {
 	tasks.Go(func() { a.resolver.Run(ctx) })
 	tasks.Go(func() { a.meter.Run(ctx) })
 	tasks.Go(func() { a.shaper.Run(ctx) })
+	filtered := a.ovs()
+	tasks.Go(func() { a.filter.Run(ctx, filtered) })
 	tasks.Go(func() { a.exit.tracker.Run(ctx) })
 	tasks.Go(func() { a.exit.tables.Run(ctx) })
 	server.Calls = a.passCall

@@ -33,6 +33,10 @@ func (a *agent) switchWarnings() (w []string) {
 		w = append(w, fmt.Sprintf("There are more routes than the SRAM's %d, so the rest go through the kernel and count as no Internet traffic. "+
 			"Aggregate routes if that matters.", o2o.MaxSRAM))
 	}
+	const manyRoutes = 200
+	if why := a.filter.Problem(); why != "" && len(a.view.Routes) >= manyRoutes {
+		w = append(w, fmt.Sprintf("ovs-vswitchd reads all routes again on each route change (%s), so packets follow a change late. Watch its CPU use.", why))
+	}
 	if a.traffic.arpErr != nil {
 		w = append(w, fmt.Sprintf("Neighbours cannot be probed (%s), so their traffic goes through the kernel. Check that the kernel has packet sockets.", a.traffic.arpErr))
 	}

@@ -49,6 +49,7 @@ func benchmarks() []benchmark {
 		{"flips", "needless emergencies on a control path with 10% loss", flips},
 		{"recovery", "forwarding after faults of the switch, the radio and netlink", recovery},
 		{"routes", "at 1,000 routes: a change's way to the switch, memory and forks", routes},
+		{"churn", "20 route changes a second among 1,000 and 10,000: CPU, and how soon packets follow", churn},
 		{"scale", "up to 19,900 routes: loading, one change, peak memory and idle CPU", scale},
 		{"listener", "link repair at 1,000 routers: memory and CPU", listener},
 		{"overflow", "more routes than the SRAM holds", overflow},

@@ -30,7 +30,7 @@ func routes(o Options) ([]figure, error) {
 	memory := figure{name: "Resident memory at 1,000 routes", unit: "MB", target: 20}
 	forks := figure{name: "Forks in a second of steady state"}
 	err := withRig(o.Programs, lab.Legacy, func(r *rig) error {
-		if err := r.loadRoutes(); err != nil {
+		if err := r.loadRoutes(routeCount); err != nil {
 			return err
 		}
 		ping, err := r.Node("pc").StartPing(r.Node("server").Addr(), 10*time.Millisecond)
@@ -60,36 +60,43 @@ func routes(o Options) ([]figure, error) {
 	return []figure{timing("Route change in the switch, at 1,000 routes", 10*time.Millisecond, changes), memory, forks}, err
 }
 
-func (r *rig) loadRoutes() error {
+func (r *rig) loadRoutes(count int) error {
 	before, err := r.router.Status()
 	if err != nil {
 		return err
 	}
-	for i := range routeCount {
+	for i := range count {
 		if err := r.router.SetRoute(route(i), r.Node("right").Addr(), 0); err != nil {
 			return err
 		}
 	}
 	_, err = r.router.WaitStatus(patience, "all routes in the switch", func(s lab.Status) bool {
-		return s.SRAM.Used >= before.SRAM.Used+routeCount
+		return s.SRAM.Used >= before.SRAM.Used+count
 	})
 	return err
 }
 
-// changeRoute, in turn, gives a route another next hop, deletes it, and adds it again.
-func (r *rig) changeRoute(i int) (time.Duration, error) {
-	dst := route(i / 3 * 37 % routeCount)
-	change := []func() error{
+func changed(i int) netip.Prefix { return route(i / 3 * 37 % routeCount) }
+
+// routeChange returns the ith change. In turn they give a route another next hop, delete it, and add it again.
+func (r *rig) routeChange(i int) func() error {
+	dst := changed(i)
+	return []func() error{
 		func() error { return r.router.SetRoute(dst, r.Node("left").Addr(), 0) },
 		func() error {
 			return r.router.Netlink.RouteDel(&netlink.Route{Dst: &net.IPNet{IP: dst.Addr().AsSlice(), Mask: net.CIDRMask(dst.Bits(), 32)}})
 		},
 		func() error { return r.router.SetRoute(dst, r.Node("right").Addr(), 0) },
 	}[i%3]
+}
+
+// changeRoute makes the ith change, and times it until the switch's rule has followed.
+func (r *rig) changeRoute(i int) (time.Duration, error) {
+	dst := changed(i)
 	took, err := r.observer.timeChange(openflow.FlowStatsRequest{
 		Table: tableSRAM,
 		Match: openflow.Match{openflow.FieldEthType.Is(openflow.EthTypeIPv4), openflow.FieldIPv4Dst.In(dst)},
-	}, 0, change)
+	}, 0, r.routeChange(i))
 	if err != nil {
 		return 0, fmt.Errorf("the rule for %s: %w", dst, err)
 	}
