@@ -14,13 +14,16 @@ func (c *Conn) Send(messages ...of.Message) error { return c.exchange(slices.Val
 // Commit applies changes as one: no packet sees some without the others, and on
 // an error none is applied. With no changes it sends nothing.
 func (c *Conn) Commit(changes iter.Seq[of.Message]) error {
-	empty := true
-	changes(func(of.Message) bool {
-		empty = false
-		return false
+	var first []of.Message
+	changes(func(m of.Message) bool {
+		first = append(first, m)
+		return len(first) < 2
 	})
-	if empty {
+	switch len(first) {
+	case 0:
 		return nil
+	case 1: // a bundle would double the switch's work and the round trips
+		return c.Send(first...)
 	}
 	err := c.exchange(func(yield func(of.Message) bool) {
 		if yield(of.BundleOpen) {

@@ -148,7 +148,7 @@ func (c idleCase) count(l *lab.Lab, controller *lab.Process) (lab.Frames, error)
 // timeWaking sends one packet from an island's agent, and returns the time until that is in mode.
 func timeWaking(l *lab.Lab, island, mode string) (time.Duration, error) {
 	agent, start := l.Node(island), time.Now()
-	if err := sendDatagram(agent, netip.AddrPortFrom(l.Node(island+"-ctl").LAN.Addr().Next(), 9)); err != nil {
+	if err := sendDatagram(agent, netip.AddrPortFrom(l.Node(island+"-ctl").LAN.Addr().Next(), discardPort)); err != nil {
 		return 0, err
 	}
 	status, err := agent.WaitMode(mode, 2*patience)

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"net"
+	"net/netip"
 	"path/filepath"
 	"strconv"
 	"time"
@@ -72,7 +73,9 @@ func flips(o Options) ([]figure, error) {
 		if err := l.SetLinks(topology.Links...); err != nil {
 			return err
 		}
-		time.Sleep(lasts)
+		if err := keepBusy(l.Nodes[1:], l.Node("hub"), lasts); err != nil {
+			return err
+		}
 		falls := 0
 		for i, n := range l.Nodes[1:] {
 			after, err := agentStatus(n)
@@ -85,6 +88,23 @@ func flips(o Options) ([]figure, error) {
 		return nil
 	})
 	return []figure{f}, err
+}
+
+// keepBusy has each agent send a data packet twice a second, since an idle one would seldom probe.
+func keepBusy(agents []*lab.Node, via *lab.Node, span time.Duration) error {
+	for _, n := range agents {
+		if err := n.SetRoute(route(0), via.Addr(), 0); err != nil {
+			return err
+		}
+	}
+	for end := time.Now().Add(span); time.Now().Before(end); time.Sleep(500 * time.Millisecond) {
+		for _, n := range agents {
+			if err := sendDatagram(n, netip.AddrPortFrom(route(0).Addr().Next(), discardPort)); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
 }
 
 // handOver times the way from a lost controller to the next, by the agents' own record of their modes.

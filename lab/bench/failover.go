@@ -77,6 +77,8 @@ func heldPacket(o Options) ([]figure, error) {
 	}, err
 }
 
+const discardPort = 9
+
 func sendDatagram(from *lab.Node, to netip.AddrPort) error {
 	return from.Do(func() error {
 		sender, err := new(net.Dialer).DialContext(context.Background(), "udp4", to.String())

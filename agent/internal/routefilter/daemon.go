@@ -10,6 +10,7 @@ import (
 	"strings"
 	"syscall"
 
+	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
 
 	"o2o/ovs"
@@ -150,17 +151,11 @@ func dropRoutes() []unix.SockFilter {
 	}
 }
 
-// refresh has the daemon catch up on what it has missed. Word of any route does that, and only it gets this one.
+// refresh has the daemon catch up on what it has missed. Word of any route does that,
+// so it asks the kernel for the one to 127.0.0.1, and leaves the answer to the daemon.
 func (d *daemon) refresh() error {
-	self, err := unix.Getsockname(d.socket)
-	address, ok := self.(*unix.SockaddrNetlink)
-	if !ok || address.Pid == 0 { // 0 would be the kernel
-		return errors.Join(errors.New("it has no address"), err)
-	}
-	const size = unix.SizeofNlMsghdr + unix.SizeofRtMsg
-	message := make([]byte, size)
-	binary.NativeEndian.PutUint32(message, size)
-	binary.NativeEndian.PutUint16(message[4:], unix.RTM_NEWROUTE)
-	copy(message[unix.SizeofNlMsghdr:], []byte{unix.AF_INET, 0, 0, 0, unix.RT_TABLE_MAIN, unix.RTPROT_BOOT, unix.RT_SCOPE_UNIVERSE, unix.RTN_UNICAST})
-	return unix.Sendto(d.socket, message, unix.MSG_DONTWAIT, &unix.SockaddrNetlink{Pid: address.Pid})
+	request := nl.NewNetlinkRequest(unix.RTM_GETROUTE, 0)
+	request.AddData(&nl.RtMsg{RtMsg: unix.RtMsg{Family: unix.AF_INET, Dst_len: 32}})
+	request.AddData(nl.NewRtAttr(unix.RTA_DST, []byte{127, 0, 0, 1}))
+	return unix.Sendto(d.socket, request.Serialize(), unix.MSG_DONTWAIT, &unix.SockaddrNetlink{})
 }
