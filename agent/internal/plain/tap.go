@@ -110,4 +110,9 @@ func (t *tap) copy(to, from *os.File) {
 func (t *tap) close() {
 	_, _ = t.port.Close(), t.radio.Close()
 	t.copiers.Wait()
+	// An ovs-vswitchd that found the device busy tries again at the next news of any link. The kernel
+	// holds that of the lost carrier back for up to a second, but announces an alias at once.
+	if link, err := netlink.LinkByName(t.pair.Interface); err == nil {
+		_ = netlink.LinkSetAlias(link, link.Attrs().Alias)
+	}
 }
