@@ -19,18 +19,7 @@ type firewall struct {
 }
 
 func (a *agent) followFirewall() {
-	f, router := &a.firewall, netfilter.Router{}
-	for _, r := range a.cfg.Radios {
-		router.Mesh = append(router.Mesh, r.Interface)
-	}
-	for _, l := range a.view.Links {
-		for _, addr := range l.Addrs {
-			if slices.Contains(router.Mesh, l.Name) || a.overlapsMesh(addr) {
-				addr = netip.PrefixFrom(addr.Addr(), 32)
-			}
-			router.Own = append(router.Own, addr.Masked())
-		}
-	}
+	f, router := &a.firewall, a.asRouter()
 	ruleset := f.watcher.Ruleset()
 	if ruleset == nil || ruleset == f.ruleset && slices.Equal(router.Mesh, f.router.Mesh) && slices.Equal(router.Own, f.router.Own) {
 		return
@@ -44,14 +33,22 @@ func (a *agent) followFirewall() {
 	f.deed, f.ruleset, f.router = deed, ruleset, router
 }
 
-// overlapsMesh holds for the subnet of a cable or tunnel on which OLSR runs beside the radios.
-func (a *agent) overlapsMesh(subnet netip.Prefix) bool {
+// asRouter takes no subnet for the router's own that overlaps the mesh's, as that of a cable or tunnel under OLSR may.
+func (a *agent) asRouter() (router netfilter.Router) {
+	var mesh []netip.Prefix
 	for _, r := range a.cfg.Radios {
-		if l, _ := a.view.Link(r.Interface); slices.ContainsFunc(l.Addrs, subnet.Overlaps) {
-			return true
+		l, _ := a.view.Link(r.Interface)
+		router.Mesh, mesh = append(router.Mesh, r.Interface), append(mesh, l.Addrs...)
+	}
+	for _, l := range a.view.Links {
+		for _, addr := range l.Addrs {
+			if slices.ContainsFunc(mesh, addr.Overlaps) {
+				addr = netip.PrefixFrom(addr.Addr(), 32)
+			}
+			router.Own = append(router.Own, addr.Masked())
 		}
 	}
-	return false
+	return router
 }
 
 // kernelTransit also holds until the firewall has been read.

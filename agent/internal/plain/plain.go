@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
 
 	"o2o/ovs"
 )
@@ -51,10 +52,10 @@ func (b *Bypass) Join(pairs []ovs.Pair, userspace bool) (int, error) {
 		} else {
 			flows, err = appendPassages(flows, p)
 		}
-		if err != nil {
-			b.err = fmt.Errorf("%s: %w", p.Device, err)
-		} else {
+		if err == nil {
 			b.joined++
+		} else if !userspace || !errors.Is(err, unix.EBUSY) { // a switch that is starting has the tap device
+			b.err = fmt.Errorf("%s: %w", p.Device, err)
 		}
 	}
 	if len(flows) > 0 {

@@ -56,7 +56,7 @@ func flaws() []flaw {
 func quirks() []flaw {
 	return []flaw{
 		{"MTU 1496", 20, (*drawing).tagRadio},
-		{"MSS clamping", 20, func(d *drawing) bool { d.node(pick(d.rng, d.routers...)).ClampMSS = true; return true }},
+		{"MSS clamping", 20, func(d *drawing) bool { d.busyHybrid().ClampMSS = true; return true }},
 	}
 }
 
@@ -229,9 +229,22 @@ func (d *drawing) smallLink() bool {
 	return true
 }
 
+// busyHybrid returns a hybrid router on the clients' ways, one that relays if there is any.
+func (d *drawing) busyHybrid() *lab.NodeSpec {
+	ways, _ := roundWays(d.Topology) // they have been checked
+	name, ok := d.some(func(n lab.NodeSpec) bool {
+		return n.Kind == lab.Hybrid && slices.ContainsFunc(slices.Concat(ways[:]...), func(w way) bool {
+			return slices.Index(w.routers, n.Name) > 0 && w.last() != n.Name
+		})
+	})
+	if !ok {
+		name = d.homes[0]
+	}
+	return d.node(name)
+}
+
 func (d *drawing) tagRadio() bool {
-	name, _ := d.some(func(n lab.NodeSpec) bool { return n.Kind == lab.Hybrid })
-	n := d.node(name)
+	n := d.busyHybrid()
 	if len(n.Radios) == 0 {
 		n.Radios = []lab.Radio{{Channel: "main"}}
 	}
