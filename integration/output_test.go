@@ -193,6 +193,7 @@ func TestOutputToPortsPutsOneCopyOnTheAir(t *testing.T) {
 	labtest.Run(t, f.router, "ovs-appctl", "revalidator/purge")
 	text := f.send(f.source, farAddr)
 	in := event(p, func(in of.PacketIn) bool { return bytes.Contains(in.Data, []byte(text)) })
+	waitOutput(t, f.router, "explain "+farAddr.String(), "says CONTROLLER:65535.")
 	tap.sent(text)
 	for _, c := range cases {
 		if c.transit != 63 {
@@ -228,6 +229,8 @@ func TestOutputToPortsPutsOneCopyOnTheAir(t *testing.T) {
 	})
 
 	t.Log("a rule is found by its port, and explained")
+	p.do(flow(2, ipv4To(farLAN), address(1, other, of.Output(3))...))
+	waitOutput(t, f.router, "explain "+farAddr.String(), "The controller's rule has the last word", "->eth_dst, output:3.")
 	p.do(flow(1, ipv4To(farLAN), of.Output(3)), flow(2, ipv4To(farLAN), of.Output(1)))
 	waitOutput(t, f.router, "explain "+farAddr.String(), "The switch sends it to 10.0.0.3 on wlan0")
 	p.do(of.FlowMod{Command: of.FlowDelete, Filter: of.Using(1, of.GroupAny)})

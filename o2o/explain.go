@@ -50,7 +50,20 @@ func parseTrace(trace string) (steps []step) {
 			steps[len(steps)-1].actions = append(steps[len(steps)-1].actions, text)
 		}
 	}
-	return steps
+	return withoutFloodedMisses(steps)
+}
+
+// withoutFloodedMisses gives a rule that asks its controller the actions that follow its look into table flooded.
+func withoutFloodedMisses(steps []step) (kept []step) {
+	for _, s := range steps {
+		if s.table != tableFlooded || s.priority != 0 || len(kept) == 0 {
+			kept = append(kept, s)
+			continue
+		}
+		asker := &kept[len(kept)-1]
+		asker.actions = append(asker.actions, slices.DeleteFunc(s.actions, func(a string) bool { return a == "drop" })...)
+	}
+	return kept
 }
 
 // Explain reads the output of Open vSwitch's ofproto/trace.
@@ -77,6 +90,8 @@ func Explain(trace string) Verdict {
 				decide(s.table, ruleEffect(s.actions))
 				before += "leaves it to OLSR; "
 			}
+		case tableFlooded:
+			before = strings.TrimSuffix(before, "leaves it to OLSR; ") + "would ask, but the controller has flooded such packets; "
 		case tableOutput:
 			v.PassedOn = v.PassedOn || s.priority == priorityToKernel
 		case TableSteer:

@@ -185,3 +185,18 @@ func TestFloodedPairsGiveWayToOneRuleForTheirMACs(t *testing.T) {
 		t.Errorf("%d rules for addresses and %d for MACs", byAddress, byMAC)
 	}
 }
+
+// FuzzPacket has a frame go to the controller, and come back flooded.
+func FuzzPacket(f *testing.F) {
+	f.Add(packetTo(1).Data)
+	f.Fuzz(func(t *testing.T, frame []byte) {
+		b, p := newBench(t, nil), packetTo(1)
+		p.Data = frame[:min(len(frame), 2000)]
+		b.offer(p)
+		b.say(of.FlowMod{Match: toHost(2)}, of.PacketOut{Actions: []of.Action{of.Output(of.PortFlood)}, Data: p.Data})
+		if m := fields(p); !m.Overlaps(m) || len(b.holds.held) > 0 {
+			t.Errorf("the fields are %s; %d packets are held", m, len(b.holds.held))
+		}
+		decodeAll(t, b.relay.toSwitch.waiting)
+	})
+}
