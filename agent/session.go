@@ -114,13 +114,14 @@ func (a *agent) watchSession() time.Time {
 	if state.Ended == "" && state.Established && a.routeLost() {
 		state.Ended = "has no route"
 	}
-	if state.Unfit != "" {
+	switch {
+	case state.Unfit != "":
 		c.machine.Unfit(state.Unfit, time.Now())
 		a.endSession()
-	} else if state.Ended != "" {
+	case state.Ended != "":
 		c.machine.Lost(state.Ended, time.Now())
 		a.endSession()
-	} else if state.Established {
+	case state.Established:
 		c.machine.Established(time.Now())
 		if state.Extras&of.ExtraKeep != 0 {
 			c.tcam = tcam{} // it has adopted what was kept

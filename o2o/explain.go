@@ -117,20 +117,25 @@ func Explain(trace string) Verdict {
 				decide(tableSRAM, route)
 			}
 		case TableNextHop:
-			if m := hopMatch.FindStringSubmatch(s.match); m != nil {
-				addr, _ := strconv.ParseUint(m[1], 0, 32)
-				port, _ := strconv.ParseUint(m[2], 0, 32)
-				v.Hop, v.PassedOn = hopAt(addr, port), false
-			} else if s.priority == priorityNarrow {
-				v.Reason += ", which leaves by a radio with a smaller MTU"
-			} else if route != "no route" {
-				v.Reason += ", which has no live next hop on a radio that the switch could use"
-			}
+			v.sendOn(s, route)
 		case tableKernel:
 			v.PassedOn = true
 		}
 	}
 	return v
+}
+
+// sendOn takes a step in TableNextHop.
+func (v *Verdict) sendOn(s step, route string) {
+	if m := hopMatch.FindStringSubmatch(s.match); m != nil {
+		addr, _ := strconv.ParseUint(m[1], 0, 32)
+		port, _ := strconv.ParseUint(m[2], 0, 32)
+		v.Hop, v.PassedOn = hopAt(addr, port), false
+	} else if s.priority == priorityNarrow {
+		v.Reason += ", which leaves by a radio with a smaller MTU"
+	} else if route != "no route" {
+		v.Reason += ", which has no live next hop on a radio that the switch could use"
+	}
 }
 
 func routeName(s step) string {

@@ -11,11 +11,10 @@ import (
 // falls silent. So a bucket that depends on a neighbour watches a group of the relay's instead. That group has the
 // controller's watch while the neighbour answers, and no bucket while it is silent.
 
-const (
-	// watchGroups, plus an index, is the id of such a group. It is a multicast address, and so no neighbour's.
-	watchGroups uint32 = 0xe0020000
-	maxWatches         = 4096
-)
+// watchGroups, plus an index, is the id of such a group. It is a multicast address, and so no neighbour's.
+const watchGroups uint32 = 0xe0020000
+
+const maxWatches = 4096
 
 type watch struct {
 	written   of.Filter

@@ -112,9 +112,9 @@ func (b bench) say(messages ...of.Message) {
 
 // ignore has the controller read packets for three hours.
 func (b bench) ignore() {
-	for hour := range time.Duration(4) {
+	for hour := range 4 {
 		b.offer(packetTo(1))
-		b.echoed(b.echo.sent, time.Now().Add(hour*time.Hour))
+		b.echoed(b.echo.sent, time.Now().Add(time.Duration(hour)*time.Hour))
 	}
 	b.review(time.Now().Add(6 * time.Hour))
 }

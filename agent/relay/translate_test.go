@@ -150,8 +150,8 @@ func reachesOut(a of.Action) bool {
 	if field, loads := a.Loaded(); loads {
 		return field.ID != of.FieldIPv4Dst
 	}
-	skip := o2o.SkipIfFlooded(uint16(a.Field.Uint() - 1))
-	marks := append(skip, o2o.MarkCopy(), o2o.MarkFloodedCopy(), o2o.MarkRewritten(), o2o.MarkAddressed(), o2o.MarkLowered(), o2o.StartOutputs())
+	marks := o2o.SkipIfFlooded(uint16(a.Field.Uint() - 1))
+	marks = append(marks, o2o.MarkCopy(), o2o.MarkFloodedCopy(), o2o.MarkRewritten(), o2o.MarkAddressed(), o2o.MarkLowered(), o2o.StartOutputs())
 	ours := slices.ContainsFunc(marks, func(mark of.Action) bool { return reflect.DeepEqual(a, mark) })
 	return !ours && (!a.Type.Standard() || a.Type == of.ActionSetField && !a.Field.ID.Standard())
 }

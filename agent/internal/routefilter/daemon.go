@@ -138,7 +138,9 @@ func (d *daemon) filter(on bool) (err error) {
 func dropRoutes() []unix.SockFilter {
 	const typeAt, protocolAt = 4, unix.SizeofNlMsghdr + 5
 	// Netlink is in the host's byte order, and a filter reads in the network's.
-	asRead := func(v uint16) uint32 { return uint32(binary.BigEndian.Uint16(binary.NativeEndian.AppendUint16(nil, v))) }
+	asRead := func(v uint16) uint32 {
+		return uint32(binary.BigEndian.Uint16(binary.NativeEndian.AppendUint16(nil, v)))
+	}
 	const jumpIf = unix.BPF_JMP | unix.BPF_JEQ | unix.BPF_K
 	return []unix.SockFilter{
 		{Code: unix.BPF_LD | unix.BPF_H | unix.BPF_ABS, K: typeAt},
