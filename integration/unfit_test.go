@@ -108,7 +108,7 @@ func TestTheNextControllerTakesOverFromASlave(t *testing.T) {
 
 func TestDeliberateDropsAreObeyedAndUselessRulesNamed(t *testing.T) {
 	t.Parallel()
-	f := startFork(t, map[string]string{"dead_after": "2s"})
+	f := startFork(t, map[string]string{"hold": "20s"})
 	p := f.connect()
 	f.waitWay(f.source, farAddr, f.near)
 	ask, arp := of.Output(of.PortController), of.Match{of.FieldEthType.Is(0x0806)}
