@@ -52,6 +52,8 @@ type Controller struct {
 	sessions map[netip.Addr]*session
 	outbox   outbox
 	topology api.Topology
+
+	topologyNotes []string
 }
 
 // An event is a message from a router, or else the start or the end of its session.

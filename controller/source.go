@@ -15,6 +15,7 @@ func (s source) Status(ctx context.Context) (api.Status, error) {
 	return call(ctx, s.c, func() api.Status {
 		status := s.c.island.Status()
 		status.Version, status.Started, status.Topology = s.c.version, s.c.started, s.c.topology
+		status.TopologyNotes = s.c.topologyNotes
 		return status
 	})
 }

@@ -61,5 +61,6 @@ func (c *Controller) setTopology(graph info.Graph, err error) {
 		c.log.WithField("nodes", len(graph.Nodes)).Info("topology read")
 	}
 	t.Updated, t.Error = time.Now(), ""
+	c.topologyNotes, graph.Notes = graph.Notes, nil // a change in them alone needs no new plans
 	c.island.SetTopology(t.Updated, graph)
 }

@@ -30,7 +30,7 @@ func (l *Lab) shareAirtime() error {
 }
 
 // airIndex starts the ifindexes of the IFB devices, above those that the radios' veths ask for.
-const airIndex = peerIndex + maxNodes*maxRadios
+const airIndex = peerIndex + maxStartedNodes*maxRadios
 
 func (p port) air() string { return p.String() + "air" }
 

@@ -120,7 +120,7 @@ func TestErrorsNameLineAndCause(t *testing.T) {
 		two + "  uplink: {fair: true}\n- {name: i, kind: internet}": "t.yaml:4: nodes[1].uplink.fair: needs a rate",
 		two + "links:\n- &l {a: a, b: b}\n- *l":                     "t.yaml:6: links[1]: aliases are not supported",
 
-		"nodes:\n" + strings.Repeat("- {}\n", maxNodes+1): "t.yaml:2: nodes: there are 1001; a lab takes 1 to 1000",
+		"nodes:\n" + strings.Repeat("- {}\n", maxNodes+1): "t.yaml:2: nodes: there are 10002; a lab takes 1 to 10001",
 		strings.Repeat("#", 1<<20+1):                      "t.yaml: larger than the limit",
 	} {
 		if _, err := Parse("t.yaml", []byte(text)); err == nil || !strings.Contains(err.Error(), want) {

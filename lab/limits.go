@@ -7,11 +7,14 @@ import (
 	"o2o/lab/sandbox"
 )
 
-// CheckHost says which of the kernel's limits to raise, if they are too low for t.
+// CheckHost says whether t is too large to start, or which of the kernel's limits to raise, if they are too low for t.
 // Past them a lab would start, and then lose packets with no word of why.
 func (t Topology) CheckHost() error { return t.checkLimits(sandbox.HostLimit) }
 
 func (t Topology) checkLimits(limit func(name string) (int, bool)) error {
+	if len(t.Nodes) > maxStartedNodes || len(t.Links) > maxStartedLinks {
+		return fmt.Errorf("a lab of %d nodes and %d links cannot be started: the limits are %d and %d", len(t.Nodes), len(t.Links), maxStartedNodes, maxStartedLinks)
+	}
 	// Each interface has entries for the broadcast and multicast addresses that it sends to.
 	const arpPerInterface, ndPerInterface = 2, 3
 	// One broadcast, or the answers to it, wait in one queue. This leaves room for several at once.

@@ -67,13 +67,10 @@ func (how Import) nodes(routers []meshRouter) (nodes []NodeSpec) {
 	return nodes
 }
 
-// links keeps the best link between two routers, if it works at all.
+// links keeps the best link between two routers.
 func (how Import) links(m mesh) (links []Link) {
 	index := map[[2]int]int{}
 	for _, l := range m.links {
-		if l.a == l.b || l.quality == 0 {
-			continue
-		}
 		link := Link{A: m.routers[l.a].name, B: m.routers[l.b].name}
 		if how.Loss { // the same in both directions, and such that OLSR measures the file's ETX
 			link.Loss = Loss(100 * (1 - math.Sqrt(l.quality)))

@@ -60,6 +60,20 @@ func TestMeshBecomesATopology(t *testing.T) {
 			"10.1.0.1:hybrid 10.1.0.3:hybrid 172.16.0.2:hybrid (gateway) internet:internet " +
 				"10.1.0.1-172.16.0.2:50% 10.1.0.3-172.16.0.2:0% [[0 2 1]] 172.16.0.2=172.16.0.2",
 		},
+		{
+			`{"nodes": [{"node_id": "a1", "hostname": "one"}, {"node_id": "a2", "is_gateway": true}], "links": [
+{"type": "wifi", "source": "a1", "target": "a2", "source_tq": 0.81, "target_tq": 1}]}`, Import{Loss: true},
+			"a1:hybrid a2:hybrid (gateway) internet:internet a1-a2:10% [[0 1]] a1=10.0.0.1",
+		},
+		{
+			strings.Replace(netJSONSample, "NetworkGraph", "networkgraph", 1), Import{},
+			"10.1.0.1:hybrid 10.1.0.3:hybrid 172.16.0.2:hybrid (gateway) internet:internet " +
+				"10.1.0.1-172.16.0.2:0% 10.1.0.3-172.16.0.2:0% [[0 2 1]] 172.16.0.2=172.16.0.2",
+		},
+		{
+			"Table: Topology\nDest. IP\tLast hop IP\tLQ\tNLQ\tCost\n10.1.0.1\t10.1.0.2\t0.5\t0.5\t4.000\n", Import{Loss: true},
+			"10.1.0.1:hybrid 10.1.0.2:hybrid 10.1.0.1-10.1.0.2:50% [[0 1]] 10.1.0.1=10.1.0.1",
+		},
 		{`{"nodes": [{"name": "own", "kind": "legacy"}]}`, Import{}, "own:legacy [[0]] ="},
 	} {
 		crlf := strings.ReplaceAll(c.text, "\n", "\r\n")
@@ -67,6 +81,24 @@ func TestMeshBecomesATopology(t *testing.T) {
 			if got, err := c.how.parse("m.json", []byte(saved)); err != nil || sketch(got) != c.want {
 				t.Errorf("%.40q: %v\n got %s\nwant %s", saved, err, sketch(got), c.want)
 			}
+		}
+	}
+}
+
+func TestAMeshTooLargeToStartCanBeChecked(t *testing.T) {
+	topology, err := Import{Controller: "0"}.parse("m.json", lineOf(3000))
+	if err != nil || len(topology.Nodes) != 3000 {
+		t.Fatalf("%d nodes, %v", len(topology.Nodes), err)
+	}
+	if err := topology.CheckHost(); err == nil || !strings.Contains(err.Error(), "cannot be started") {
+		t.Errorf("CheckHost: %v", err)
+	}
+}
+
+func TestDroppedLinksAreCounted(t *testing.T) {
+	for text, want := range map[string]string{meshnetSample: "or end where they begin: 2]", netJSONSample: "or not above 0: 1]"} {
+		if got, err := (Import{}).parse("m.json", []byte(text)); err != nil || !strings.HasSuffix(fmt.Sprint(got.Notes), want) {
+			t.Errorf("%.40q: notes %q, %v", text, got.Notes, err)
 		}
 	}
 }
@@ -115,9 +147,9 @@ func TestMeshErrorsNameTheCause(t *testing.T) {
 		{`{"links": [{"source": "../x", "target": 1}]}`, Import{}, `links[0].source: "../x" must be`},
 		{`{"links": [{"source": 1, "target": 2, "source_tq": 255}]}`, Import{}, "links[0]: the quality 255 must be from 0 to 1"},
 		{`{"links": [{"source": 1, "target": 2, "source_tq": "0,5"}]}`, Import{}, "source_tq must not be a JSON string"},
-		{`{"type": "NetworkCollection", "collection": []}`, Import{}, "must be a NetworkGraph"},
+		{`{"type": "NetworkCollection", "collection": []}`, Import{}, "has no NetworkGraph"},
 		{strings.ReplaceAll(netJSONSample, "10.1.0.3", "127.0.0.1"), Import{}, "127.0.0.1 must be an IPv4 unicast address"},
-		{string(lineOf(maxNodes + 1)), Import{}, "there are 1001; a lab takes 1 to 1000"},
+		{string(lineOf(maxNodes + 1)), Import{}, "there are 10002; a lab takes 1 to 10001"},
 		{meshnetSample + strings.Repeat(" ", maxMeshSize), Import{}, "larger than the limit of 16 MiB"},
 		{meshnetSample, Import{Controller: "x"}, `no router "x" for the controller; the most central one is b`},
 		{meshnetSample, Import{Legacy: 2}, "must be from 0 to 1"},

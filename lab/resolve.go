@@ -11,13 +11,17 @@ import (
 	"time"
 	"unicode"
 
+	"o2o/internal/document"
 	"o2o/internal/yamlfile"
+	"o2o/olsr/info"
 )
 
-// Limits of a topology. A Linux bridge, and so a channel, has at most 1,023 ports.
+// Limits of a topology. It may be as large as any that the controller reads, with an Internet node. But only
+// a smaller one starts: a Linux bridge, and so a channel, has at most 1,023 ports.
 const (
-	maxNodes    = 1000
-	maxLinks    = 10000
+	maxNodes, maxStartedNodes = info.MaxRouters + 1, 1000
+	maxLinks, maxStartedLinks = document.MaxItems, 10_000
+
 	maxChannels = 64
 	maxRadios   = 8
 )

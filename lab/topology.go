@@ -25,6 +25,8 @@ type Topology struct {
 	Datapath string `yaml:"datapath"`
 	// OutOfBand lets OpenFlow and ARP take none of a radio's Airtime.
 	OutOfBand bool `yaml:"out_of_band"`
+	// Notes says what was dropped or changed if the topology was loaded from a real mesh.
+	Notes []string `yaml:"-"`
 	// Options go into the agent section of every hybrid node's config. Spaces separate the items of a list.
 	Options map[string]string `yaml:"options"`
 	// Channels defaults to one channel, "main".

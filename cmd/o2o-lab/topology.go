@@ -10,7 +10,7 @@ import (
 )
 
 func meshFlags() []cli.Flag {
-	const category = "For a NetJSON, jsoninfo or meshnet-lab file:"
+	const category = "For a real mesh, as NetJSON, jsoninfo, txtinfo, meshviewer or meshnet-lab:"
 	return []cli.Flag{
 		&cli.StringFlag{Name: "hybrid", Value: "100%", Usage: "`SHARE` of routers that run the agent", Category: category},
 		&cli.Uint64Flag{Name: "seed", Usage: "`NUMBER` that picks them", Category: category},
@@ -44,6 +44,9 @@ func check(c *cli.Context) error {
 
 // remarks tells what one cannot see at a glance in a large file.
 func remarks(t lab.Topology) (text string) {
+	for _, note := range t.Notes {
+		text += "Note: " + note + "\n"
+	}
 	if parts := t.Partitions(); len(parts) > 1 {
 		text += fmt.Sprintf("The mesh is in %d partitions; the largest has %d routers.\n", len(parts), len(parts[0]))
 	}

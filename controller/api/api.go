@@ -12,6 +12,8 @@ type Status struct {
 	Started  time.Time `json:"started"`
 	NAT      bool      `json:"nat"`
 	Topology Topology  `json:"topology"`
+	// TopologyNotes says what its source lacks, and counts what was dropped from it or rescaled.
+	TopologyNotes []string `json:"topology_notes,omitempty"`
 
 	Nodes           int       `json:"nodes"`
 	Connected       int       `json:"connected"`

@@ -80,6 +80,9 @@ func (s Status) Text(now time.Time) string {
 		read = fmt.Sprintf("read %s ago", ago(s.Topology.Updated))
 	}
 	fmt.Fprintf(w, "Controller\t%s, up %s\nNAT\t%s\nTopology\t%s, %s\n", s.Version, ago(s.Started), nat, s.Topology.Source, read)
+	for _, note := range s.TopologyNotes {
+		fmt.Fprintf(w, "\t%s\n", note)
+	}
 	fmt.Fprintf(w, "Routers\t%d, %d connected\nLinks\t%d, %d down\n", s.Nodes, s.Connected, s.Links, s.LinksDown)
 	fmt.Fprintf(w, "Flows\t%d active, %d remembered\n", s.ActiveFlows, s.RememberedFlows)
 	fmt.Fprintf(w, "So far\t%d set up, %d repaired, %d moved to another gateway, %d moved off congestion\n",

@@ -22,11 +22,13 @@ const (
 	sections = neededSections + "/gateways"
 	// neededSections is for a server that refuses to be asked for SmartGateway's table.
 	neededSections = "/links/topology/hna/mid"
+	// txtInfoSections is the same for txtinfo, and graphPath for the netjson plugin.
+	txtInfoSections, graphPath = "/lin/top/hna/mid/gat", "/NetworkGraph"
 )
 
 // Fetch reads the topology from source, which is one of
 //
-//   - the base URL of jsoninfo, such as http://127.0.0.1:9090;
+//   - the base URL of jsoninfo, txtinfo or the netjson plugin, such as http://127.0.0.1:9090;
 //   - the http or https URL of a document that Parse accepts;
 //   - the path or file URL of such a document.
 //
@@ -90,14 +92,14 @@ func fetchFile(path string) (Graph, error) {
 
 func fetchHTTP(ctx context.Context, u *url.URL) (Graph, error) {
 	if (u.Path == "" || u.Path == "/") && u.RawQuery == "" {
-		g, err := get(ctx, u.JoinPath(sections))
-		if _, refused := errors.AsType[statusError](err); refused {
-			g, err = get(ctx, u.JoinPath(neededSections))
+		for _, path := range []string{sections, neededSections, txtInfoSections, graphPath} {
+			g, err := get(ctx, u.JoinPath(path))
+			status, refused := errors.AsType[statusError](err)
+			if !refused || path != sections && status != http.StatusNotFound {
+				return g, err
+			}
 		}
-		// A server without that path may have a document at its root.
-		if !errors.Is(err, statusError(http.StatusNotFound)) {
-			return g, err
-		}
+		// A server with none of these paths may have a document at its root.
 	}
 	return get(ctx, u)
 }
@@ -129,7 +131,7 @@ func get(ctx context.Context, u *url.URL) (Graph, error) {
 	if err != nil {
 		return Graph{}, err
 	}
-	return Parse(b)
+	return (&reading{live: true}).parse(b)
 }
 
 func dial(ctx context.Context, network, addr string) (net.Conn, error) {
@@ -140,7 +142,7 @@ func dial(ctx context.Context, network, addr string) (net.Conn, error) {
 	return &headerConn{Conn: c}, nil
 }
 
-// headerConn supplies the HTTP header that jsoninfo left out up to olsrd 0.9.0.
+// headerConn supplies the HTTP header that jsoninfo left out up to olsrd 0.9.0, and that later plugins can be told to leave out.
 type headerConn struct {
 	net.Conn
 	reply io.Reader
@@ -154,7 +156,7 @@ func (c *headerConn) Read(p []byte) (int, error) {
 			return 0, err
 		}
 		c.reply = r
-		if strings.ContainsRune("{ \t\r\n", rune(first[0])) {
+		if strings.ContainsRune("{T \t\r\n", rune(first[0])) {
 			c.reply = io.MultiReader(strings.NewReader("HTTP/1.0 200 OK\r\n\r\n"), r)
 		}
 	}

@@ -52,6 +52,9 @@ func TestFetch(t *testing.T) {
 		"refuses gateways":    serve(t, neededSections, header+newForm, false),
 		"NetJSON":             serve(t, "/NetworkGraph", header+networkGraph, false) + "/NetworkGraph",
 		"NetJSON at the root": serve(t, "/", header+networkGraph, false),
+		"txtinfo":             serve(t, txtInfoSections, header+txtInfo, false),
+		"txtinfo, no header":  serve(t, sections, txtInfo, false),
+		"netjson plugin":      serve(t, graphPath, header+networkGraph, false),
 		"path":                file,
 		"file URL":            "file://" + file,
 	} {
@@ -69,12 +72,15 @@ func TestFetchNamesTheFault(t *testing.T) {
 	untrusted := httptest.NewTLSServer(http.NotFoundHandler())
 	defer untrusted.Close()
 	for source, want := range map[string]string{
-		serve(t, sections, "", false):                                                   "empty",
-		serve(t, sections, header, false):                                               "empty",
-		serve(t, sections, oldForm[:200], false):                                        "cut off",
-		serve(t, sections, header+strings.Repeat(" ", maxSize+1), true):                 "16 MiB",
-		serve(t, sections, "HTTP/1.1 200 OK\r\nContent-Length: 99999999\r\n\r\n", true): "16 MiB",
-		strings.Replace(serve(t, "/x", "", false), "//", "//me:secret@", 1):             "404",
+		serve(t, sections, "", false):                                                    "empty",
+		serve(t, sections, header, false):                                                "empty",
+		serve(t, sections, oldForm[:200], false):                                         "cut off",
+		serve(t, sections, header+strings.Repeat(" ", maxSize+1), true):                  "16 MiB",
+		serve(t, sections, "HTTP/1.1 200 OK\r\nContent-Length: 99999999\r\n\r\n", true):  "16 MiB",
+		strings.Replace(serve(t, "/x", "", false), "//", "//me:secret@", 1):              "404",
+		serve(t, sections, header+strings.Replace(newForm, `"hna"`, `"x"`, 1), false):    `"hna" is missing`,
+		serve(t, sections, header+txtInfo[:len(txtInfo)-3], false):                       "cut off",
+		serve(t, sections, header+txtInfo[:strings.Index(txtInfo, "Table: HNA")], false): `"hna" is missing`,
 
 		untrusted.URL:     "certificate",
 		pipe:              "regular file",

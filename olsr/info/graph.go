@@ -1,10 +1,11 @@
-// Package info reads the topology of an OLSR mesh from olsrd's jsoninfo, old
-// or new, or from a NetJSON NetworkGraph. It knows IPv4 only.
+// Package info reads the topology of an OLSR mesh from olsrd's jsoninfo or
+// txtinfo, old or new, or from NetJSON. It knows IPv4 only.
 package info
 
 import (
 	"cmp"
 	"errors"
+	"fmt"
 	"maps"
 	"net/netip"
 	"slices"
@@ -18,6 +19,8 @@ type Graph struct {
 	// Links is sorted by From, then To. It holds the cheapest link between
 	// two nodes, once in each direction, and no link that is broken in either.
 	Links []Link
+	// Notes says what the document lacks, and counts what was dropped from it or rescaled.
+	Notes []string
 }
 
 // Node is a router.
@@ -88,8 +91,27 @@ func (ls links) offer(l Link) {
 	}
 }
 
+func (ls links) allOneWay() bool {
+	for ends := range ls {
+		if _, back := ls[ends.reversed()]; back {
+			return false
+		}
+	}
+	return true
+}
+
+// addReverses takes a link that is listed once to cost the same both ways.
+func (ls links) addReverses() {
+	for ends, l := range ls {
+		if _, back := ls[ends.reversed()]; !back {
+			ls[ends.reversed()] = l.reversed()
+		}
+	}
+}
+
 // builder merges addresses into nodes.
 type builder struct {
+	*reading
 	owner    map[netip.Addr]netip.Addr
 	networks map[netip.Addr][]netip.Prefix
 	speeds   map[netip.Addr]speeds
@@ -99,8 +121,8 @@ type builder struct {
 // newBuilder takes the further addresses of each main address. An address that
 // two routers claim, usually by a slip in a config, goes to the lower one:
 // making one node of them would invent links.
-func newBuilder(aliases map[netip.Addr][]netip.Addr) *builder {
-	b := &builder{owner: map[netip.Addr]netip.Addr{}, networks: map[netip.Addr][]netip.Prefix{}, speeds: map[netip.Addr]speeds{}, links: links{}}
+func newBuilder(r *reading, aliases map[netip.Addr][]netip.Addr) *builder {
+	b := &builder{reading: r, owner: map[netip.Addr]netip.Addr{}, networks: map[netip.Addr][]netip.Prefix{}, speeds: map[netip.Addr]speeds{}, links: links{}}
 	mains := slices.SortedFunc(maps.Keys(aliases), netip.Addr.Compare)
 	for _, main := range mains {
 		if slices.ContainsFunc(aliases[main], func(a netip.Addr) bool { return a != main }) {
@@ -109,8 +131,10 @@ func newBuilder(aliases map[netip.Addr][]netip.Addr) *builder {
 	}
 	for _, main := range mains {
 		for _, a := range aliases[main] {
-			if _, taken := b.owner[a]; !taken && a != main {
+			if owner, taken := b.owner[a]; !taken && a != main {
 				b.owner[a] = main
+			} else if taken && owner != main {
+				r.count(sharedAlias)
 			}
 		}
 	}
@@ -144,6 +168,9 @@ func (b *builder) setSpeeds(of netip.Addr, up, down float64) {
 }
 
 func (b *builder) graph() (Graph, error) {
+	if b.err != nil {
+		return Graph{}, b.err
+	}
 	if len(b.owner) == 0 {
 		return Graph{}, errors.New("no router is listed")
 	}
@@ -155,6 +182,9 @@ func (b *builder) graph() (Graph, error) {
 			addrs[id] = append(addrs[id], a)
 		}
 	}
+	if len(addrs) > MaxRouters {
+		return Graph{}, fmt.Errorf("it has %d routers; the limit is %d", len(addrs), MaxRouters)
+	}
 	var g Graph
 	for _, id := range slices.SortedFunc(maps.Keys(addrs), netip.Addr.Compare) {
 		slices.SortFunc(b.networks[id], netip.Prefix.Compare)
@@ -163,8 +193,8 @@ func (b *builder) graph() (Graph, error) {
 			Uplink: b.speeds[id].up, Downlink: b.speeds[id].down,
 		})
 	}
-	for ends, l := range b.links {
-		if !l.usable() || !b.links[ends.reversed()].usable() {
+	for _, l := range b.links {
+		if b.drops(l) {
 			continue
 		}
 		if len(addrs[l.From]) == 1 {
@@ -176,5 +206,22 @@ func (b *builder) graph() (Graph, error) {
 		g.Links = append(g.Links, l)
 	}
 	slices.SortFunc(g.Links, func(a, b Link) int { return cmp.Or(a.From.Compare(b.From), a.To.Compare(b.To)) })
+	g.Notes = b.notes()
 	return g, nil
+}
+
+// drops reports whether a link is of no use, and counts each such pair of routers once.
+func (b *builder) drops(l Link) bool {
+	back, listed := b.links[l.ends().reversed()]
+	switch {
+	case l.usable() && back.usable():
+		return false
+	case l.From == l.To:
+		b.count(selfLink)
+	case !listed && l.usable():
+		b.count(oneWayLink)
+	case !listed || l.From.Less(l.To):
+		b.count(brokenLink)
+	}
+	return true
 }

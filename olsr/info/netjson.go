@@ -1,14 +1,21 @@
 package info
 
 import (
+	"bytes"
 	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"net/netip"
+	"slices"
 	"strconv"
 	"strings"
+
+	"o2o/internal/document"
 )
+
+// The types that are read, in lower case.
+const networkGraphType, networkCollectionType = "networkgraph", "networkcollection"
 
 type netJSON struct {
 	Revision string        `json:"revision"`
@@ -34,11 +41,46 @@ type netJSONLink struct {
 	Target   string   `json:"target"`
 	Cost     *float64 `json:"cost"`
 	CostText string   `json:"cost_text"`
+	// OpenWISP keeps a dead link, with the status down.
+	Properties struct {
+		Status json.RawMessage `json:"status"`
+	} `json:"properties"`
 }
 
-func parseNetJSON(data []byte) (Graph, error) {
+// parseCollection reads a collection's first graph of OLSR or, if it has none, its first graph.
+func (r *reading) parseCollection(data []byte) (Graph, error) {
+	var doc struct {
+		Collection []json.RawMessage `json:"collection"`
+	}
+	if err := document.DecodeJSON(data, &doc); err != nil {
+		return Graph{}, err
+	}
+	chosen, isOLSR := -1, false
+	for i, item := range doc.Collection {
+		var head struct{ Type, Protocol string }
+		if json.Unmarshal(item, &head) != nil || !strings.EqualFold(head.Type, networkGraphType) {
+			continue
+		}
+		if chosen >= 0 {
+			r.count(unreadGraphs)
+		}
+		if olsr := strings.HasPrefix(strings.ToLower(head.Protocol), "olsr"); chosen < 0 || olsr && !isOLSR {
+			chosen, isOLSR = i, olsr
+		}
+	}
+	if chosen < 0 {
+		return Graph{}, errors.New("the NetworkCollection has no NetworkGraph")
+	}
+	g, err := r.parseNetJSON(doc.Collection[chosen])
+	if err != nil {
+		return Graph{}, fmt.Errorf("collection[%d]: %w", chosen, err)
+	}
+	return g, nil
+}
+
+func (r *reading) parseNetJSON(data []byte) (Graph, error) {
 	var doc netJSON
-	if err := decode(data, &doc); err != nil {
+	if err := document.DecodeJSON(data, &doc); err != nil {
 		return Graph{}, err
 	}
 	if doc.Nodes == nil || doc.Links == nil {
@@ -47,7 +89,6 @@ func parseNetJSON(data []byte) (Graph, error) {
 	if m := strings.ToLower(doc.Metric); m != "" && !strings.HasPrefix(m, "etx") && !strings.HasPrefix(m, "hop") {
 		return Graph{}, fmt.Errorf("metric %.40q: must be ETX or hop count", doc.Metric)
 	}
-	var f fields
 	named := map[string]netip.Addr{}
 	aliases := map[netip.Addr][]netip.Addr{}
 	for _, n := range doc.Nodes {
@@ -58,21 +99,23 @@ func parseNetJSON(data []byte) (Graph, error) {
 		named[n.ID] = addrs[0]
 		aliases[addrs[0]] = append(aliases[addrs[0]], addrs[1:]...)
 	}
-	b := newBuilder(aliases)
+	b := newBuilder(r, aliases)
 	for _, n := range doc.Nodes {
 		b.setSpeeds(named[n.ID], numberOrZero(n.Properties.Uplink), numberOrZero(n.Properties.Downlink))
 		for _, text := range n.Properties.Networks {
 			if p, err := netip.ParsePrefix(text); err != nil {
-				f.fail("node %.50q: network %.50q: must be a prefix such as 0.0.0.0/0", n.ID, text)
+				r.fail("node %.50q: network %.50q: must be a prefix such as 0.0.0.0/0", n.ID, text)
 			} else if p.Addr().Is4() {
 				b.announce(named[n.ID], p)
+			} else {
+				r.count(foreignNet)
 			}
 		}
 	}
-	doc.addLinks(&f, b, named)
-	if f.err != nil {
-		return Graph{}, f.err
+	if len(b.networks) == 0 {
+		r.remarks = append(r.remarks, "no node has properties.networks, so no gateway and no LAN is known")
 	}
+	doc.addLinks(r, b, named)
 	return b.graph()
 }
 
@@ -98,13 +141,13 @@ func (n netJSONNode) addrs() []netip.Addr {
 // fromOLSRd reports whether olsrd's netjson plugin wrote the document.
 func (doc *netJSON) fromOLSRd() bool { return strings.HasPrefix(doc.Revision, "olsr.org") }
 
-func (doc *netJSON) addLinks(f *fields, b *builder, named map[string]netip.Addr) {
+func (doc *netJSON) addLinks(r *reading, b *builder, named map[string]netip.Addr) {
 	// An end that is given by another address than the node's ID names the interface.
 	end := func(name, text string) (id, iface netip.Addr) {
 		a, ok := named[text]
 		if !ok {
 			if a, ok = parseIPv4(text); !ok {
-				f.fail("link %s %.50q: must be a node's id or an IPv4 address", name, text)
+				r.fail("link %s %.50q: must be a node's id or an IPv4 address", name, text)
 			}
 		}
 		if id = b.node(a); id != a {
@@ -112,27 +155,34 @@ func (doc *netJSON) addLinks(f *fields, b *builder, named map[string]netip.Addr)
 		}
 		return id, iface
 	}
+	// One cost alone could be a very bad link's, but not all of them.
+	plain := slices.ContainsFunc(doc.Links, func(e netJSONLink) bool { return !e.down() && !looksScaled(doc.cost(r, e)) })
 	for _, e := range doc.Links {
-		l := Link{ETX: doc.etx(f, e)}
+		if e.down() {
+			r.count(downLink)
+			continue
+		}
+		l := Link{ETX: r.etx(doc.cost(r, e), plain || doc.fromOLSRd() && e.CostText != "")}
 		l.From, l.FromAddr = end("source", e.Source)
 		l.To, l.ToAddr = end("target", e.Target)
 		b.links.offer(l)
 	}
 	for ends, l := range b.links {
-		back, listed := b.links[ends.reversed()]
-		switch {
-		case listed:
+		if back, listed := b.links[ends.reversed()]; listed {
 			l.FromAddr, l.ToAddr = cmp.Or(l.FromAddr, back.ToAddr), cmp.Or(l.ToAddr, back.FromAddr)
 			b.links[ends] = l
-		case !doc.fromOLSRd(): // which lists both directions of any link that works
-			b.links[ends.reversed()] = l.reversed()
 		}
+	}
+	if !doc.fromOLSRd() { // which lists both directions of any link that works
+		b.links.addReverses()
 	}
 }
 
-// etx prefers olsrd's cost_text: some of its documents have a cost of 1 beside
+func (e netJSONLink) down() bool { return bytes.EqualFold(e.Properties.Status, []byte(`"down"`)) }
+
+// cost prefers olsrd's cost_text: some of its documents have a cost of 1 beside
 // a text of 10.160.
-func (doc *netJSON) etx(f *fields, e netJSONLink) float64 {
+func (doc *netJSON) cost(r *reading, e netJSONLink) float64 {
 	if doc.fromOLSRd() {
 		if e.CostText == "INFINITE" {
 			return brokenETX
@@ -141,5 +191,5 @@ func (doc *netJSON) etx(f *fields, e netJSONLink) float64 {
 			return etx
 		}
 	}
-	return f.number("link cost", e.Cost)
+	return r.number("link cost", e.Cost)
 }

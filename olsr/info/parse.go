@@ -3,12 +3,13 @@ package info
 import (
 	"bufio"
 	"bytes"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
 	"net/http"
-	"net/netip"
+	"strings"
+
+	"o2o/internal/document"
 )
 
 // maxSize is the largest document that is read. A mesh of 1,000 routers takes
@@ -17,10 +18,17 @@ const maxSize = 16 << 20
 
 var errTooLarge = fmt.Errorf("larger than the limit of %d MiB", maxSize>>20)
 
-// Parse reads jsoninfo or a NetJSON NetworkGraph, with or without an HTTP
-// header. jsoninfo must have the sections links, topology, hna and mid. Input
-// that is empty, cut off or lists no router is an error.
-func Parse(b []byte) (Graph, error) {
+// MaxRouters is the most that a topology may have.
+const MaxRouters = 10_000
+
+// ErrNoAddresses is Parse's answer to a map of meshviewer or meshnet-lab.
+var ErrNoAddresses = errors.New("it is a map of meshviewer or meshnet-lab, which has no IPv4 addresses; use jsoninfo, txtinfo or NetJSON")
+
+// Parse reads jsoninfo, txtinfo, or a NetJSON NetworkGraph or NetworkCollection, with or without an HTTP header,
+// and tells which from the content. Input that is empty, cut off or lists no router is an error.
+func Parse(b []byte) (Graph, error) { return new(reading).parse(b) }
+
+func (r *reading) parse(b []byte) (Graph, error) {
 	if len(b) > maxSize {
 		return Graph{}, errTooLarge
 	}
@@ -28,24 +36,43 @@ func Parse(b []byte) (Graph, error) {
 	if err != nil {
 		return Graph{}, err
 	}
-	var head struct {
-		Type string `json:"type"`
+	if isTxtInfo(b) {
+		return r.parseTxtInfo(b)
 	}
-	if err := decode(b, &head); err != nil {
+	var head struct {
+		Type  string `json:"type"`
+		Nodes given  `json:"nodes"`
+		Links []struct {
+			Source given `json:"source"`
+		} `json:"links"`
+	}
+	if err := document.DecodeJSON(b, &head); err != nil {
 		return Graph{}, err
 	}
-	switch head.Type {
-	case "":
-		return parseJSONInfo(b)
-	case "NetworkGraph":
-		return parseNetJSON(b)
-	default:
-		return Graph{}, fmt.Errorf("NetJSON of type %.40q: must be a NetworkGraph", head.Type)
+	switch kind := strings.ToLower(head.Type); {
+	case kind == networkGraphType:
+		return r.parseNetJSON(b)
+	case kind == networkCollectionType:
+		return r.parseCollection(b)
+	case strings.HasPrefix(kind, "network"), strings.HasPrefix(kind, "device"):
+		return Graph{}, fmt.Errorf("NetJSON of type %.40q: must be a NetworkGraph or a NetworkCollection", head.Type)
+	case kind != "", bool(head.Nodes), len(head.Links) > 0 && bool(head.Links[0].Source):
+		return Graph{}, ErrNoAddresses
 	}
+	return r.parseJSONInfo(b)
+}
+
+// given says that a key is there, whatever its value.
+type given bool
+
+func (g *given) UnmarshalJSON([]byte) error {
+	*g = true
+	return nil
 }
 
 // unwrap removes an HTTP header and a byte-order mark.
 func unwrap(b []byte) ([]byte, error) {
+	b = document.UTF8(b)
 	if bytes.HasPrefix(b, []byte("HTTP/")) {
 		resp, err := http.ReadResponse(bufio.NewReader(bytes.NewReader(b)), nil)
 		if err != nil {
@@ -55,11 +82,8 @@ func unwrap(b []byte) ([]byte, error) {
 		if b, err = readResponse(resp); err != nil {
 			return nil, err
 		}
+		b = document.UTF8(b)
 	}
-	if bytes.HasPrefix(b, []byte("\xff\xfe")) || bytes.HasPrefix(b, []byte("\xfe\xff")) {
-		return nil, errors.New("text is UTF-16: must be UTF-8")
-	}
-	b = bytes.TrimPrefix(b, []byte("\ufeff"))
 	if len(bytes.TrimSpace(b)) == 0 {
 		return nil, errors.New("empty document")
 	}
@@ -92,53 +116,4 @@ func readBounded(r io.Reader) ([]byte, error) {
 		return nil, errTooLarge
 	}
 	return b, nil
-}
-
-// decode is json.Unmarshal with errors that speak of the document.
-func decode[T any](b []byte, into *T) error {
-	err := json.Unmarshal(b, into)
-	if e, ok := errors.AsType[*json.SyntaxError](err); ok {
-		return fmt.Errorf("line %d: cut off or not JSON: %w", lineAt(b, e.Offset), err)
-	}
-	if e, ok := errors.AsType[*json.UnmarshalTypeError](err); ok {
-		if e.Field == "" {
-			return errors.New("document must be a JSON object")
-		}
-		return fmt.Errorf("line %d: %s must not be a JSON %.40s", lineAt(b, e.Offset), e.Field, e.Value)
-	}
-	return err
-}
-
-func lineAt(b []byte, offset int64) int {
-	return 1 + bytes.Count(b[:min(offset, int64(len(b)))], []byte("\n"))
-}
-
-// fields converts a document's values, and keeps the first fault.
-type fields struct{ err error }
-
-func (f *fields) fail(format string, args ...any) {
-	if f.err == nil {
-		f.err = fmt.Errorf(format, args...)
-	}
-}
-
-func (f *fields) addr(name, text string) netip.Addr {
-	a, ok := parseIPv4(text)
-	if !ok {
-		f.fail("%s %.50q: must be an IPv4 address", name, text)
-	}
-	return a
-}
-
-func (f *fields) number(name string, n *float64) float64 {
-	if n == nil {
-		f.fail("%s is missing", name)
-		return 0
-	}
-	return *n
-}
-
-func parseIPv4(text string) (netip.Addr, bool) {
-	a, err := netip.ParseAddr(text)
-	return a, err == nil && a.Is4()
 }

@@ -46,6 +46,31 @@ const (
  {"source":"roof","target":"10.0.0.1","cost":2},
  {"source":"roof","target":"10.0.0.3","cost":1},
  {"source":"10.0.0.1","target":"10.0.0.3","cost":4096}]}`
+	txtInfo = `Table: Links
+Local IP	Remote IP	Hyst.	LQ	NLQ	Cost
+10.0.1.1	10.0.1.2	0.000	1.000	0.667	1.500
+10.0.0.1	10.0.0.3	0.000	1.000	0.000	INFINITE
+
+Table: Neighbors
+IP address	SYM	MPR	MPRS	Will.	2-hop count
+10.0.0.2	YES	YES	NO	3	1
+
+Table: Topology
+Dest. IP	Last hop IP	LQ	NLQ	Cost
+10.0.0.2	10.0.0.1	1.000	0.667	1.500
+10.0.0.1	10.0.0.2	0.500	1.000	2.000
+10.0.0.3	10.0.0.2	1.000	1.000	1.000
+10.0.0.2	10.0.0.3	1.000	1.000	1.000
+
+Table: HNA
+Destination	Gateway
+0.0.0.0/0	10.0.0.3
+
+Table: MID
+IP address	(Alias)+
+10.0.0.2		10.0.1.2
+
+`
 	threeRouters = `[0.1 1.1] []; [0.2 1.2] []; [0.3] [0.0.0.0/0]; ` +
 		`0.1(1.1)>0.2(1.2) 1.5; 0.2(1.2)>0.1(1.1) 2; 0.2(?)>0.3(0.3) 1; 0.3(0.3)>0.2(?) 1`
 )
@@ -101,6 +126,7 @@ func TestSpeeds(t *testing.T) {
 	}{
 		"new form": {withTable(newForm, `{"ipv4":[{"originator":"10.0.0.3","uplink":2000,"downlink":16000}],"ipv6":[]}`), 2e6, 16e6},
 		"old form": {withTable(oldForm, `[{"ipv4":true,"ipAddress":"10.0.0.3","uplinkSpeed":128,"downlinkSpeed":1000}]`), 128e3, 1e6},
+		"txtinfo":  {txtInfo + "Table: Gateways\nStatus Gateway IP ETX Hopcnt Uplink Downlnk IPv4 IPv6 Prefix\ns- 10.0.0.3 2.500 2 2000 16000 ipv4(n) - -\n\n", 2e6, 16e6},
 		"NetJSON":  {withProperties(`"uplink":2e6,"downlink":16000000`), 2e6, 16e6},
 		"only in the table": {withTable(strings.Replace(newForm, `{"gateway":"10.0.0.3","destination":"0.0.0.0","genmask":0}`, "", 1),
 			`{"ipv4":[{"originator":"10.0.0.3","uplink":2000,"downlink":16000}]}`), 2e6, 16e6},
@@ -139,11 +165,21 @@ func TestGateway(t *testing.T) {
 func TestParse(t *testing.T) {
 	const plugin = `{"type":"NetworkGraph","revision":"olsr.org - 0.9.8","nodes":[],"links":[`
 	for name, c := range map[string]struct{ in, want string }{
-		"new jsoninfo":    {newForm, threeRouters},
-		"old jsoninfo":    {oldForm, threeRouters},
-		"NetJSON":         {networkGraph, threeRouters},
-		"HTTP header":     {"HTTP/1.1 200 OK\r\nContent-Type: application/json\r\n\r\n" + newForm, threeRouters},
-		"byte-order mark": {"\ufeff" + strings.ReplaceAll(networkGraph, "\n", "\r\n"), threeRouters},
+		"new jsoninfo":                {newForm, threeRouters},
+		"old jsoninfo":                {oldForm, threeRouters},
+		"NetJSON":                     {networkGraph, threeRouters},
+		"HTTP header":                 {"HTTP/1.1 200 OK\r\nContent-Type: application/json\r\n\r\n" + newForm, threeRouters},
+		"byte-order mark":             {"\ufeff" + strings.ReplaceAll(networkGraph, "\n", "\r\n"), threeRouters},
+		"UTF-16":                      {"\xff\xfe" + strings.Join(strings.Split(newForm, ""), "\x00") + "\x00", threeRouters},
+		"txtinfo":                     {txtInfo, threeRouters},
+		"txtinfo, pasted":             {"\n" + strings.NewReplacer("\t", "   ", "\n", " \r\n").Replace(strings.TrimSpace(txtInfo)), threeRouters},
+		"txtinfo with validity times": {strings.Replace(txtInfo, "\t\t10.0.1.2", "\t10.0.1.2:29.120;10.0.1.2\t29.120", 1), threeRouters},
+		"type in lower case":          {strings.Replace(networkGraph, "NetworkGraph", "networkgraph", 1), threeRouters},
+		"collection": {
+			`{"type":"NetworkCollection","collection":[{"type":"NetworkRoutes"},{"type":"NetworkGraph","protocol":"batman-adv","metric":"TQ"},` +
+				`{"protocol":"OLSR",` + networkGraph[1:] + `]}`,
+			threeRouters,
+		},
 		"old cable cost": {
 			`{"links":[{"localIP":"10.0.0.1","remoteIP":"10.0.0.2","linkCost":128}],"topology":[],"hna":[],"mid":[]}`,
 			"[0.1] []; [0.2] []; 0.1(0.1)>0.2(0.2) 0.125; 0.2(0.2)>0.1(0.1) 0.125",
@@ -188,16 +224,22 @@ func TestParseNamesTheFault(t *testing.T) {
 		{"HTTP/1.1 200 OK\r\n\r\n", "empty"},
 		{"HTTP/1.1 503 Busy\r\n\r\n" + newForm, "503"},
 		{"HTTP/1.1 200 OK\r\nContent-Length: 9999\r\n\r\n" + newForm, "cut off"},
-		{"\xff\xfe{\x00", "UTF-16"},
+		{"\xff\xfe{\x00", "cut off"},
+		{`{"type":"NetworkCollection","collection":[{"type":"NetworkRoutes"}]}`, "has no NetworkGraph"},
+		{`{"nodes":[{"node_id":"aa01"}],"links":[]}`, "meshviewer"},
+		{`{"type":"NetworkGraph","nodes":[],"links":[{}` + strings.Repeat(",{}", 5_000_000) + `]}`, "400000 items"},
+		{edit(txtInfo, "\t2.000", ""), "line 13: cut off"},
+		{edit(txtInfo, "2.000", "2,000"), `cost "2,000"`},
+		{edit(txtInfo, "0.0.0.0/0", "default"), "line 19"},
+		{edit(txtInfo, "10.0.1.2\n", "roof\n"), `alias "roof"`},
 		{"\n<html>", "line 2"},
 		{"[]", "JSON object"},
-		{"{}", `"links" is missing`},
+		{"{}", `"topology" is missing`},
 		{`{"links":[],"topology":[],"hna":[],"mid":[]}`, "no router"},
 		{`{"type":"NetworkGraph","nodes":[],"links":[]}`, "no router"},
 		{`{"type":"NetworkGraph","nodes":[{"id":"10.0.0.1"}]}`, "nodes and links"},
 		{`{"type":"NetworkRoutes"}`, "must be a NetworkGraph"},
 		{newForm + strings.Repeat(" ", maxSize), "16 MiB"},
-		{edit(newForm, `"hna"`, `"x"`), `"hna" is missing`},
 		{edit(newForm, `"genmask":0`, `"genmask":33`), "genmask"},
 		{edit(newForm, `,"genmask":0`, ``), "genmask"},
 		{edit(newForm, `"10.0.1.2"`, `"fd00::2"`), `remoteIP "fd00::2"`},
@@ -211,6 +253,42 @@ func TestParseNamesTheFault(t *testing.T) {
 	} {
 		if _, err := Parse([]byte(c.in)); err == nil || !strings.Contains(err.Error(), c.want) {
 			t.Errorf("%.60q: error %v, want one with %q", c.in, err, c.want)
+		}
+	}
+}
+
+func TestWhatIsDroppedOrRescaledIsNoted(t *testing.T) {
+	const nodes = `{"type":"NetworkGraph","nodes":[{"id":"10.0.0.1","properties":{"networks":["0.0.0.0/0"]}}],"links":`
+	link := func(from, to int, rest string) string {
+		return fmt.Sprintf(`{"source":"10.0.0.%d","target":"10.0.0.%d","cost":%s}`, from, to, rest)
+	}
+	for _, c := range []struct {
+		in, costs string
+		notes     []string
+	}{
+		{nodes + "[" + link(1, 2, "1.5") + "]}", "[1.5 1.5]", nil},
+		{nodes + "[" + link(1, 2, "1024") + "," + link(2, 3, "5120") + "]}", "[1 1 5 5]", []string{"1024ths of an ETX: 2"}},
+		{nodes + "[" + link(1, 2, "1") + "," + link(2, 3, "1024") + "," + link(3, 4, "5120") + "]}", "[1 1 1024 1024]", []string{"not above 0: 1"}},
+		{nodes + "[" + link(1, 2, `1,"properties":{"status":"up"}`) + "," + link(1, 3, `1,"properties":{"status":"Down"}`) + "]}", "[1 1]", []string{"status down: 1"}},
+		{nodes + "[" + link(1, 1, "1") + "]}", "[]", []string{"where they begin: 1"}},
+		{`{"type":"NetworkGraph","nodes":[{"id":"10.0.0.1"}],"links":[]}`, "[]", []string{"no gateway and no LAN is known"}},
+		{networkGraph, "[1.5 2 1 1]", []string{"not above 0: 1", "not IPv4: 1"}},
+		{
+			`{"links":[],"topology":[{"lastHopIP":"10.0.0.1","destinationIP":"10.0.0.2","tcEdgeCost":1.5}],"hna":[],"mid":[]}`,
+			"[]", []string{"only one end lists them: 1"},
+		},
+		{
+			`{"topology":[{"lastHopIP":"10.0.0.1","destinationIP":"10.0.0.2","tcEdgeCost":2048}],"mid":[]}`,
+			"[2 2]", []string{`"links" is missing`, `"hna" is missing`, "1024ths of an ETX: 1"},
+		},
+	} {
+		g, err := Parse([]byte(c.in))
+		costs := []float64{}
+		for _, l := range g.Links {
+			costs = append(costs, l.ETX)
+		}
+		if err != nil || fmt.Sprint(costs) != c.costs || !slices.EqualFunc(g.Notes, c.notes, strings.Contains) {
+			t.Errorf("%s:\ncosts %v, notes %q, %v; want %s, %q", c.in, costs, g.Notes, err, c.costs, c.notes)
 		}
 	}
 }
@@ -268,7 +346,7 @@ func TestRealDocuments(t *testing.T) {
 }
 
 func FuzzParse(f *testing.F) {
-	for _, doc := range []string{newForm, oldForm, networkGraph, "HTTP/1.0 200 OK\r\n\r\n" + oldForm} {
+	for _, doc := range []string{newForm, oldForm, networkGraph, txtInfo, "HTTP/1.0 200 OK\r\n\r\n" + oldForm} {
 		f.Add([]byte(doc))
 	}
 	f.Fuzz(func(t *testing.T, b []byte) {

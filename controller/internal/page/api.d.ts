@@ -11,6 +11,7 @@ export interface Status {
   version: string;
   started: string;
   topology: { source: string; updated?: string; error?: string };
+  topology_notes?: string[];
   nodes: number;
   connected: number;
   links: number;

@@ -23,6 +23,7 @@ export function showSummary({ status, pairs }) {
   const warnings = [
     ...status.gateways.filter((g) => g.why).map((g) => html('li', {}, 'Gateway ', routerLink(g.id), ` is not used: ${g.why}`)),
     ...(status.warnings ?? []).map((text) => html('li', {}, 'Warning: ', text)),
+    ...(status.topology_notes ?? []).map((text) => html('li', {}, 'In the topology, ', text)),
   ];
   show(part('warnings', HTMLElement), ...warnings);
   part('warnings', HTMLElement).hidden = warnings.length === 0;
