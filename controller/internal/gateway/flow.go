@@ -206,8 +206,11 @@ func (f *flow) returns(v *mesh.View, stalled bool) bool {
 		return down && now.Sub(f.engine.Health.Uplink(f.exit).Since) > patience
 	}
 	// It was moved while OLSR's way failed, and nothing shows that it is answered, or it loses nothing by a move.
+	needless := (!f.proven || f.queries()) && !f.client.placed
+	// Its uplink may have died with no new connection to show that.
+	silent := stalled && !f.engine.Health.Uplink(f.exit).Alive() && (f.queries() || f.proven && now.Sub(f.asking) > patience)
 	olsr, _ := usual(v, v.Node(f.starts[0]))
-	return (!f.proven || f.queries()) && !f.client.placed && f.carries(olsr) && !now.Before(f.stays)
+	return (needless || silent) && f.carries(olsr) && !now.Before(f.stays)
 }
 
 // gone reports whether there is proof that a gateway which the map no longer shows has stopped carrying the flow.
@@ -221,7 +224,7 @@ func (f *flow) gone(v *mesh.View) bool {
 	switch r := e.Connected(cmp.Or(e.Router(n), f.gateway)); {
 	case r != nil && r.Exit.NextHop.IsValid(), f.stranded: // it sends its own traffic into the mesh
 		return true
-	case f.pair.answered():
+	case f.pair.answered(), f.tied() && f.proven && f.pair.replies != nil:
 		return f.stalled()
 	}
 	return !v.Stale && (!f.chosen || e.Now.Sub(f.missing) > patience)

@@ -80,7 +80,7 @@ func (g *Gateways) inDoubt(key compile.Flow, exit netip.Addr) bool {
 func (f *flow) hidesTrials() bool {
 	const perRound, minAge = 8, 2 * time.Second
 	asks := f.queries() && f.engine.View().Node(f.Src) == mesh.None
-	return (f.Proto == 0 || asks) && f.intent.Plan().Reason == path.NoReason && f.inDoubt(f.Flow, f.exit) &&
+	return (asks || f.Proto == 0 && f.intent.Plan().Reason == path.NoReason) && f.inDoubt(f.Flow, f.exit) &&
 		f.engine.Now.Sub(f.since) >= minAge && f.intent.Gauge().Rate() < maxSplitRate && f.uplink(f.exit).split < perRound
 }
 
@@ -88,7 +88,7 @@ func (f *flow) hidesTrials() bool {
 func (f *flow) watch(p packet, b binding) {
 	e := f.engine
 	f.locate()
-	if diverted := b.chosen && b.fresh && f.mayTry(p); !diverted && !f.mayWatch(p, b, f.exit) {
+	if diverted := b.chosen && (b.fresh || f.queries() && f.inDoubt(f.Flow, f.exit)) && f.mayTry(p); !diverted && !f.mayWatch(p, b, f.exit) {
 		return
 	}
 	t := &trial{flow: f, first: p, rules: e.NewProgram(nil)}

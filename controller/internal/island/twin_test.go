@@ -27,6 +27,19 @@ func TestNeverWorse(t *testing.T) {
 	}
 }
 
+func TestNeverWorseOnRareMeshes(t *testing.T) {
+	for name, seed := range map[string]uint64{
+		"a SYN and its retry leave by different gateways":           348,
+		"diverted DNS loses its uplink while the map is stale":      1016,
+		"the map empties before a connection's replies are counted": 1116,
+		"a client's first query meets an uplink that has just died": 1171,
+	} {
+		if faults := new(tally).compare(t, seed); faults != "" {
+			t.Errorf("%s: %s", name, faults)
+		}
+	}
+}
+
 // Some meshes have a client that does fare worse: a legacy router turns away under a diverted connection, or
 // clients that the controller cannot see share an uplink. Each is logged, and there may be one in a hundred.
 func BenchmarkNeverWorse(b *testing.B) {

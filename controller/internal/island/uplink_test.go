@@ -431,3 +431,26 @@ func TestDNSReturnsWithOLSRsUplink(t *testing.T) {
 	r.Wait(5 * time.Second)
 	expectPath(t, "after its return", f, []int{0, 1, near})
 }
+
+// No new connection shows that the uplink has died, and its gateway does not track it.
+func TestDivertedDatagramsReturnFromASilentUplink(t *testing.T) {
+	for port, within := range map[uint16]time.Duration{53: 3 * time.Second, 1194: time.Minute} {
+		cfg := spread(fork())
+		cfg.Learn = 0
+		r := plain(t, 1, cfg, fork()).start()
+		r.farIsNext()
+		f := r.begin(0, udp(host(0, 0), server(1), port))
+		f.Demand = 1e3
+		if r.Wait(5 * time.Second); f.Gateway != far {
+			t.Fatalf("port %d: it leaves by %d", port, f.Gateway)
+		}
+		r.Routers[far].Uplink.Dead = true
+		r.Wait(5 * time.Second)
+		if port != 53 && f.Latest.End() == near {
+			t.Errorf("port %d: a pause of 5 s has changed its address", port)
+		}
+		if !r.Await(within, func() bool { return r.Now.Sub(f.Heard) < time.Second }) {
+			t.Errorf("port %d: it still crosses %v", port, brief(f.Latest))
+		}
+	}
+}
