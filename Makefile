@@ -32,7 +32,7 @@ export CGO_ENABLED := 0
 # Network namespaces need root. Compiling stays with the user.
 AS_ROOT   = $(if $(filter 0,$(shell id -u)),,sudo env "PATH=$(PATH)" "GOMODCACHE=$(shell go env GOMODCACHE)")
 GO_TEST   = go test $(if $(AS_ROOT),-exec '$(AS_ROOT)') -p 1 -count 1 -vet=off
-SHELL_FILES = $(shell grep -rlE '^.!/bin/(ba)?sh' .ci scripts lab/vm packaging openwrt integration --exclude='*.go' --exclude=Makefile)
+SHELL_FILES = $(shell grep -rlE '^.!/bin/(ba)?sh' .ci scripts lab/vm packaging openwrt integration --exclude='*.go' --exclude=Makefile --exclude-dir=node_modules)
 
 .PHONY: build programs page-libs screenshot help deps lab-deps test vm-image test-vm bench-vm lint vet apidiff cross fuzz demo bench install ipk apk clean
 .NOTPARALLEL:
@@ -73,9 +73,10 @@ build/golangci-lint: tools/lint/go.mod tools/lint/go.sum
 	go build -C tools/lint -ldflags '-s -w' -o ../../$@ \
 		github.com/golangci/golangci-lint/v2/cmd/golangci-lint
 
-lint: build/golangci-lint ## Run golangci-lint and shellcheck, and check the page's types
+lint: build/golangci-lint ## Run golangci-lint and shellcheck, and check the JavaScript
 	@scripts/install-deps shellcheck $(NPM_PACKAGE)
 	cd $(PAGE) && npm ci --ignore-scripts --no-audit --no-fund --loglevel=error && node_modules/.bin/tsc
+	cd openwrt/luci && npm ci --ignore-scripts --no-audit --no-fund --loglevel=error && node_modules/.bin/tsc && node_modules/.bin/eslint files
 	shellcheck $(SHELL_FILES)
 	build/golangci-lint run
 
@@ -124,7 +125,8 @@ ipk apk:
 		"$$work/mkpkg" -version $(VERSION)-r$(RELEASE) -arch $$arch -time $(SOURCE_DATE_EPOCH) -binary "$$work/o2o" -notices "$$work/NOTICES" -o "$$package"; \
 		wc -c "$$package"; \
 	done; \
-	cd '$(DIST)'; sha256sum o2o_*.?pk >SHA256SUMS
+	"$$work/mkpkg" -version $(VERSION)-r$(RELEASE) -arch all -time $(SOURCE_DATE_EPOCH) -o '$(DIST)'/luci-app-o2o_$(VERSION)-r$(RELEASE)_all.$@; \
+	cd '$(DIST)'; sha256sum *o2o_*.?pk >SHA256SUMS
 
 clean: ## Remove everything that was built
-	rm -rf bin build dist $(PAGE)/node_modules $(PAGE)/static/lib
+	rm -rf bin build dist openwrt/luci/node_modules $(PAGE)/node_modules $(PAGE)/static/lib

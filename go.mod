@@ -36,3 +36,5 @@ require (
 	github.com/russross/blackfriday/v2 v2.1.0 // indirect
 	google.golang.org/protobuf v1.36.12 // indirect
 )
+
+ignore ./openwrt/luci/node_modules

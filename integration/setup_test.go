@@ -25,6 +25,10 @@ func TestSetupConvertsSurvivesARebootAndUndoes(t *testing.T) {
 	w.prints("o2o setup", "is converted")
 	w.fails("o2o setup --apply", "converted already")
 	w.prints("busybox ash usr/libexec/rpcd/o2o call status", `"emergency"`)
+	w.prints("busybox ash usr/libexec/rpcd/o2o call doctor", `{"subject":"addresses","problems":[]}`)
+	const check = `printf '{"text": "config radio\\noption device a\\noption interface b\\n%s"}' `
+	w.prints(check+"'' | busybox ash usr/libexec/rpcd/o2o call check", "{}")
+	w.prints(check+"'option rate fast' | busybox ash usr/libexec/rpcd/o2o call check", `{"error":"option rate `)
 
 	w.powerCut()
 	w.boot()
@@ -39,6 +43,7 @@ func TestSetupConvertsSurvivesARebootAndUndoes(t *testing.T) {
 	w.sh("[ ! -e etc/o2o ]")
 	w.prints("o2o setup --undo", "Nothing to undo")
 	w.prints("busybox ash usr/libexec/rpcd/o2o call status", `"error"`)
+	w.prints("echo nonsense >>etc/config/o2o; busybox ash usr/libexec/rpcd/o2o call doctor", `unknown keyword`)
 }
 
 func TestSetupRollsBack(t *testing.T) {

@@ -211,6 +211,7 @@ func TestScriptsUnderBusybox(t *testing.T) {
 		"busybox ash prerm remove":                       "o2o setup --undo\nstop o2o\n",
 		"busybox ash prerm 1.2.3-r1":                     "o2o setup --undo\nstop o2o\n",
 		"FAIL=1 busybox ash prerm remove || echo kept":   "o2o setup --undo\nkept\n",
+		"FAIL=127 busybox ash prerm remove | tail -n 1":  "stop o2o\n",
 		"busybox ash prerm upgrade 2":                    "stop o2o\n",
 		"IPKG_INSTROOT=offline busybox ash prerm remove": "stop o2o\n",
 		"PKG_UPGRADE=1 busybox ash postinst configure":   "start o2o\nrpcd reload\n",
@@ -223,5 +224,5 @@ func TestScriptsUnderBusybox(t *testing.T) {
 	}
 	upgrade := run(t, `sed "s|/etc/init.d/|$1/|g" packaging/scripts/post-upgrade | busybox ash`, dir)
 	contains(t, "post-upgrade", upgrade, "o2o restart", "o2o-rollback start")
-	contains(t, "the rpcd plugin", run(t, "busybox ash openwrt/files/usr/libexec/rpcd/o2o list"), `{ "status": {} }`)
+	contains(t, "the rpcd plugin", run(t, "busybox ash openwrt/files/usr/libexec/rpcd/o2o list"), `{ "status": {}, `)
 }

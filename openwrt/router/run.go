@@ -2,6 +2,7 @@ package router
 
 import (
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
@@ -55,4 +56,20 @@ func Service(ctx context.Context, root, name, action string) error {
 func SwitchAnswers(ctx context.Context, runDir string) error {
 	_, err := Run(ctx, "env", "OVS_RUNDIR="+runDir, "ovs-appctl", "--timeout=5", "version")
 	return err
+}
+
+// RunningServices returns those of which procd runs an instance: none if it does not answer.
+func RunningServices(ctx context.Context) map[string]bool {
+	var services map[string]struct {
+		Instances map[string]struct{ Running bool }
+	}
+	out, _ := Run(ctx, "ubus", "call", "service", "list")
+	_ = json.Unmarshal([]byte(out), &services)
+	running := map[string]bool{}
+	for name, service := range services {
+		for _, instance := range service.Instances {
+			running[name] = running[name] || instance.Running
+		}
+	}
+	return running
 }

@@ -52,11 +52,11 @@ func (s Setup) Describe(ctx context.Context, wishes Wishes) (string, error) {
 		return b.String() + "# Nothing to do. To go back: o2o setup --undo\n", nil
 	}
 	p, _, err := s.plan(ctx, wishes)
-	if err != nil {
-		return "", err
+	if reason, unread := os.ReadFile(s.path(failureFile)); unread == nil {
+		p.warnings = append(p.warnings, "The last conversion was rolled back: "+strings.TrimSpace(string(reason)))
 	}
-	if reason, err := os.ReadFile(s.path(failureFile)); err == nil {
-		p.warnings = append(p.warnings, "The last attempt was rolled back: "+strings.TrimSpace(string(reason)))
+	if err != nil {
+		return p.String(), err
 	}
 	return p.String() + "# Nothing was changed. Add --apply to make these changes, with a rollback if the mesh does not come back.\n", nil
 }
@@ -89,9 +89,9 @@ func (s Setup) plan(ctx context.Context, wishes Wishes) (plan, config.Config, er
 	if err != nil {
 		return fail(err)
 	}
-	agent, err := config.Parse(config.DefaultPath, text)
+	agent, err := config.ParseDraft(text)
 	if err != nil {
-		return fail(fmt.Errorf("the agent's config would not be valid:\n%s", withoutLines(err)))
+		return fail(fmt.Errorf("the agent's config would not be valid:\n%w", err))
 	}
 	if section, ok := cfg.OVSBridge(agent.Bridge); ok {
 		return fail(fmt.Errorf("openvswitch.%s declares the bridge %s, which must be o2o's alone; remove that section or choose another option bridge", section.Ref(), agent.Bridge))
@@ -100,18 +100,6 @@ func (s Setup) plan(ctx context.Context, wishes Wishes) (plan, config.Config, er
 		return fail(errors.New("the kernel has no openvswitch module; install kmod-openvswitch"))
 	}
 	return p, agent, nil
-}
-
-// withoutLines is for faults in text that is in no file yet.
-func withoutLines(err error) string {
-	var b strings.Builder
-	for line := range strings.Lines(err.Error()) {
-		if rest, ok := strings.CutPrefix(line, config.DefaultPath+":"); ok {
-			line = strings.TrimPrefix(strings.TrimLeft(rest, "0123456789"), ":")
-		}
-		b.WriteString(strings.TrimLeft(line, " "))
-	}
-	return b.String()
 }
 
 // Apply converts the router. It rolls back unless the OLSR neighbours return within timeout, or if ctx ends first.
@@ -288,8 +276,9 @@ func (s Setup) moveAddresses(ctx context.Context, p plan, agent config.Config, r
 // reloadUsers tells the services that resolve a logical interface to its device to look again.
 // Their scripts also fail over trifles, such as a missing optional module, so that is only a warning.
 func (s Setup) reloadUsers(ctx context.Context) {
+	running := router.RunningServices(ctx)
 	for _, name := range append([]string{"firewall", "olsrd"}, router.DaemonServices()...) {
-		if name != "olsrd" && !s.autostarts(ctx, name) {
+		if name != "olsrd" && !running[name] && !s.autostarts(ctx, name) {
 			continue // a reload would start a service that is meant to be off
 		}
 		if err := router.Service(ctx, s.Root, name, "reload"); err != nil {

@@ -67,7 +67,7 @@ func findLink(cfg router.Config, now kernel, name string) (candidate, error) {
 		return c, fmt.Errorf("its device %q carries no Ethernet frames", c.Device)
 	case device.master != "":
 		return c, fmt.Errorf("its device %q is a port of %q already", c.Device, device.master)
-	case !c.bridged && c.wifi.Get("mode") != "mesh" && hasHandshake(c.wifi) && !device.keysByNetlink:
+	case !c.bridged && c.wifi.Get("mode") != "mesh" && hasHandshake(c.wifi) && !device.keysByNetlink && !onUserspace(cfg):
 		return c, fmt.Errorf("it is encrypted, and the driver of %q delivers the key exchange as ordinary frames, which Open vSwitch would keep "+
 			"from hostapd and wpa_supplicant", c.Device)
 	}
@@ -131,6 +131,12 @@ func (c *candidate) findWifi(cfg router.Config, now kernel) error {
 
 func encrypted(wifi uci.Section) bool {
 	return !slices.Contains([]string{"", "none"}, wifi.Get("encryption"))
+}
+
+// onUserspace reports whether the agent is set to the userspace datapath, beside which the kernel still gets every frame.
+func onUserspace(cfg router.Config) bool {
+	agents := cfg.O2O.OfType("agent")
+	return len(agents) > 0 && strings.EqualFold(agents[0].Get("datapath"), "netdev")
 }
 
 // hasHandshake reports whether keys are agreed in EAPOL frames. 802.11s uses management frames instead.

@@ -187,7 +187,7 @@ func (p *plan) warn(cfg router.Config, candidates []candidate, wishes Wishes) {
 		if encrypted(c.wifi) && !c.bridged {
 			warnf("%s is encrypted. Open vSwitch on an encrypted link is untested.", c.Device)
 		}
-		p.warnings = append(p.warnings, shapingWarnings(cfg, c, strings.EqualFold(agent.Get("datapath"), "netdev"))...)
+		p.warnings = append(p.warnings, shapingWarnings(cfg, c)...)
 		if own, _ := cfg.Network.Find(c.Interface); isHostAddress(own) && len(wishes.ControlSubnets) == 0 && agent.Get("control_subnet") == "" {
 			hosts = append(hosts, c.Interface)
 		}

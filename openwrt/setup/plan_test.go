@@ -349,10 +349,3 @@ func TestUpToThirtyTwoLinks(t *testing.T) {
 		}
 	}
 }
-
-func TestFaultsOfAPlannedFileNameNoLine(t *testing.T) {
-	_, err := config.Parse(config.DefaultPath, []byte("config agent\noption transit maybe\noption hold long"))
-	if got := withoutLines(err); !strings.HasPrefix(got, "option transit") || !strings.Contains(got, "\noption hold") {
-		t.Errorf("got %q", got)
-	}
-}

@@ -10,12 +10,12 @@ import (
 )
 
 // shapingWarnings says which of the operator's limits on a link will not hold for what the switch forwards.
-func shapingWarnings(cfg router.Config, c candidate, userspace bool) (warnings []string) {
+func shapingWarnings(cfg router.Config, c candidate) (warnings []string) {
 	for _, queue := range cfg.SQM.OfType("queue") {
 		if queue.Get("interface") != c.Device || !queue.Bool("enabled", false) {
 			continue
 		}
-		if download := queue.Get("download"); userspace && download != "" && download != "0" {
+		if download := queue.Get("download"); onUserspace(cfg) && download != "" && download != "0" {
 			warnings = append(warnings, fmt.Sprintf("SQM's download limit on %s will not work: the userspace datapath reads frames before it. The upload limit stays.", c.Device))
 		}
 		if queue.Get("script") == "simple.qos" {

@@ -15,14 +15,19 @@ func ipk(p pack) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	fields := fmt.Appendf(nil, "Package: %s\nVersion: %s\nDepends: %s\nSection: net\nArchitecture: %s\nInstalled-Size: %d\nDescription: %s\n",
-		name, p.version, depends, p.arch, p.installedSize(), description)
-	control, err := gnu.archive(p.modified, []file{
+	fields := fmt.Appendf(nil, "Package: %s\nVersion: %s\nDepends: %s\nSection: %s\nArchitecture: %s\nInstalled-Size: %d\nDescription: %s\n",
+		p.name, p.version, strings.Join(p.depends, ", "), p.section, p.arch, p.installedSize(), p.description)
+	var conffiles []byte
+	if p.conffile != "" {
+		conffiles = []byte(p.conffile + "\n")
+	}
+	control, err := gnu.archive(p.modified, present([]file{
 		{"control", 0o644, fields},
-		{"conffiles", 0o644, []byte(conffile + "\n")},
+		{"conffiles", 0o644, conffiles},
 		{"postinst", 0o755, p.scripts["postinst"]},
 		{"prerm", 0o755, p.scripts["prerm"]},
-	})
+		{"postrm", 0o755, p.scripts["postrm"]},
+	}))
 	if err != nil {
 		return nil, err
 	}
@@ -35,37 +40,48 @@ func ipk(p pack) ([]byte, error) {
 
 // apk is version 2 of apk's format, unsigned: a control stream, then a data stream that it names by hash.
 func apk(p pack) ([]byte, error) {
-	p.files = slices.Concat(p.files, apkLists(p.files))
+	p.files = slices.Concat(p.files, apkLists(p))
+	if p.arch == anyArch {
+		p.arch = "noarch"
+	}
 	data, err := dialect{format: tar.FormatPAX, checksums: true}.archive(p.modified, withParents(p.files))
 	if err != nil {
 		return nil, err
 	}
 	info := fmt.Appendf(nil, "pkgname = %s\npkgver = %s\npkgdesc = %s\nbuilddate = %d\nsize = %d\narch = %s\norigin = %[1]s\ndepend = %[7]s\ndatahash = %[8]x\n",
-		name, p.version, description, p.modified.Unix(), p.installedSize(), p.arch, depends, sha256.Sum256(data))
-	control, err := dialect{format: tar.FormatUSTAR, open: true}.archive(p.modified, []file{
+		p.name, p.version, p.description, p.modified.Unix(), p.installedSize(), p.arch, strings.Join(p.depends, "\ndepend = "), sha256.Sum256(data))
+	control, err := dialect{format: tar.FormatUSTAR, open: true}.archive(p.modified, present([]file{
 		{".PKGINFO", 0o644, info},
 		{".post-install", 0o755, p.scripts["postinst"]},
 		{".post-upgrade", 0o755, p.scripts["post-upgrade"]},
 		{".pre-deinstall", 0o755, p.scripts["prerm"]},
-	})
+		{".post-deinstall", 0o755, p.scripts["postrm"]},
+	}))
 	return append(control, data...), err
 }
 
+// present leaves out the control files that a package has no content for.
+func present(files []file) []file {
+	return slices.DeleteFunc(files, func(f file) bool { return f.data == nil })
+}
+
 // apkLists are the files from which OpenWrt's scripts learn of init scripts, and sysupgrade of conffiles.
-func apkLists(files []file) []file {
-	const base = "lib/apk/packages/" + name
+func apkLists(p pack) []file {
+	base := "lib/apk/packages/" + p.name
 	var paths []string
 	var shipped []byte
-	for _, f := range files {
+	for _, f := range p.files {
 		paths = append(paths, "/"+f.path+"\n")
-		if "/"+f.path == conffile {
+		if "/"+f.path == p.conffile {
 			shipped = f.data
 		}
 	}
 	slices.Sort(paths)
-	return []file{
-		{base + ".list", 0o644, []byte(strings.Join(paths, ""))},
-		{base + ".conffiles", 0o644, []byte(conffile + "\n")},
-		{base + ".conffiles_static", 0o644, fmt.Appendf(nil, "%s %x\n", conffile, sha256.Sum256(shipped))},
+	lists := []file{{base + ".list", 0o644, []byte(strings.Join(paths, ""))}}
+	if p.conffile == "" {
+		return lists
 	}
+	return append(lists,
+		file{base + ".conffiles", 0o644, []byte(p.conffile + "\n")},
+		file{base + ".conffiles_static", 0o644, fmt.Appendf(nil, "%s %x\n", p.conffile, sha256.Sum256(shipped))})
 }

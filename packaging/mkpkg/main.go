@@ -1,4 +1,5 @@
 // Command mkpkg packs a cross-compiled o2o and the files in openwrt/files into an OpenWrt package.
+// With -arch all it packs luci-app-o2o, from openwrt/luci/files.
 // The same inputs give the same bytes.
 package main
 
@@ -13,22 +14,19 @@ import (
 	"time"
 )
 
-const (
-	name        = "o2o"
-	description = "Hybrid SDN agent: OpenFlow on top of an OLSR mesh, which takes over when the controller is gone"
-	conffile    = "/etc/config/o2o"
-	// The package openvswitch brings the daemons, their tools and the kernel module.
-	// olsrd is left out: any routing daemon will do, and some meshes build their own.
-	depends = "openvswitch"
-)
-
 // pack is the content of a package, in either format.
 type pack struct {
-	version, arch string
-	modified      time.Time
-	files         []file
-	scripts       map[string][]byte
+	name, section, description string
+	version, arch              string
+	depends                    []string
+	conffile                   string // may be empty
+	modified                   time.Time
+	files                      []file
+	scripts                    map[string][]byte // by opkg's names, and "post-upgrade"
 }
+
+// anyArch is opkg's name for the architecture of a package without binaries.
+const anyArch = "all"
 
 func main() {
 	if err := run(); err != nil {
@@ -54,7 +52,11 @@ func run() error {
 		return errors.New("needs -arch, and -o with a name that ends in .ipk or .apk")
 	}
 	p.modified = time.Unix(*epoch, 0)
-	if err := p.read(*binary, *notices); err != nil {
+	fill := p.luci
+	if p.arch != anyArch {
+		fill = func() error { return p.agent(*binary, *notices) }
+	}
+	if err := fill(); err != nil {
 		return err
 	}
 	data, err := format(p)
@@ -64,7 +66,18 @@ func run() error {
 	return os.WriteFile(*out, data, 0o644)
 }
 
-func (p *pack) read(binary, notices string) error {
+func (p *pack) luci() error {
+	p.name, p.section, p.description = "luci-app-o2o", "luci", "Status and settings of o2o in LuCI"
+	p.depends = []string{"luci-base", "o2o"}
+	return p.read("openwrt/luci/files", map[string]string{"postinst": "luci-refresh", "post-upgrade": "luci-refresh", "postrm": "luci-refresh"})
+}
+
+func (p *pack) agent(binary, notices string) error {
+	p.name, p.section, p.conffile = "o2o", "net", "/etc/config/o2o"
+	p.description = "Hybrid SDN agent: OpenFlow on top of an OLSR mesh, which takes over when the controller is gone"
+	// The package openvswitch brings the daemons, their tools and the kernel module.
+	// olsrd is left out: any routing daemon will do, and some meshes build their own.
+	p.depends = []string{"openvswitch"}
 	program, err := os.ReadFile(binary)
 	if err != nil {
 		return err
@@ -73,14 +86,19 @@ func (p *pack) read(binary, notices string) error {
 	if err != nil {
 		return err
 	}
-	p.files = []file{{"usr/sbin/" + name, 0o755, program}, {"usr/share/licenses/" + name + "/NOTICES", 0o644, licences}}
+	p.files = []file{{"usr/sbin/o2o", 0o755, program}, {"usr/share/licenses/o2o/NOTICES", 0o644, licences}}
+	return p.read("openwrt/files", map[string]string{"postinst": "postinst", "prerm": "prerm", "post-upgrade": "post-upgrade"})
+}
+
+// read adds a folder's files, and for each role a script from packaging/scripts.
+func (p *pack) read(folder string, scripts map[string]string) (err error) {
 	p.scripts = map[string][]byte{}
-	for _, script := range []string{"postinst", "prerm", "post-upgrade"} {
-		if p.scripts[script], err = os.ReadFile(filepath.Join("packaging/scripts", script)); err != nil {
+	for role, script := range scripts {
+		if p.scripts[role], err = os.ReadFile(filepath.Join("packaging/scripts", script)); err != nil {
 			return err
 		}
 	}
-	tree := os.DirFS("openwrt/files")
+	tree := os.DirFS(folder)
 	return fs.WalkDir(tree, ".", func(path string, entry fs.DirEntry, err error) error {
 		if err != nil || entry.IsDir() {
 			return err

@@ -34,7 +34,7 @@ define Package/o2o/conffiles
 endef
 
 define Build/Prepare
-	$(TAR) -C $(O2O_SOURCE) --exclude=./.git --exclude=./bin --exclude=./build --exclude=./dist -cf - . | \
+	$(TAR) -C $(O2O_SOURCE) --exclude=./.git --exclude=./bin --exclude=./build --exclude=./dist --exclude=node_modules -cf - . | \
 		$(TAR) -C $(PKG_BUILD_DIR) -xf -
 endef
 
