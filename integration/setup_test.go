@@ -291,12 +291,12 @@ func TestSetupMovesASecondDaemon(t *testing.T) {
 	w.eventually(ping6)
 }
 
-// The last of the links is a bridge with the radio as its one port, and has an upload limit.
+// The last of the links is a bridge with the radio as its one port, and has limits both ways.
 func TestSetupConvertsThirtyTwoLinks(t *testing.T) {
 	w := startOpenWrtWith(t, 1, `
 		sysctl -qe net.bridge.bridge-nf-call-iptables=0 # as on OpenWrt
 		ip link add br-link type bridge; ip link set wlan0 master br-link; ip link set br-link up
-		ethtool -K br-link tx off >/dev/null; tc qdisc add dev br-link root tbf rate 10mbit burst 10k latency 50ms
+		ethtool -K br-link tx off >/dev/null; tc qdisc add dev br-link root tbf rate 10mbit burst 10k latency 50ms; tc qdisc add dev br-link ingress
 		sed -i "s/'mesh'$/'ap'/; s/network 'ap'/network 'mesh'/" etc/config/wireless
 		printf "option device 'br-link'\nconfig device\n option name 'br-link'\n option type 'bridge'\n" >>etc/config/network
 		sed -i /list.interface/d etc/config/olsrd
@@ -308,7 +308,7 @@ func TestSetupConvertsThirtyTwoLinks(t *testing.T) {
 		ip -batch links
 		echo "list interface 'mesh'" >>etc/config/olsrd`)
 	out := w.sh("o2o setup --apply --transit switch")
-	if !strings.Contains(out, "from br-link to the internal port mesh31") || strings.Contains(out, "qdisc") {
+	if !strings.Contains(out, "from br-link to the internal port mesh31") || !strings.Contains(out, "download qdisc of br-link is gone") || strings.Contains(out, "upload qdisc") {
 		t.Errorf("got %s", out)
 	}
 	w.wantHybrid()

@@ -181,14 +181,14 @@ uci commit network
 	{
 		name: "SQM and qos-scripts",
 		files: files{
-			"network": onCable, "o2o": "config agent 'main'\n\toption datapath 'netdev'\n", "qos": "config interface 'mesh'\n",
+			"network": onCable, "qos": "config interface 'mesh'\n",
 			"sqm": "config queue\n\toption enabled '1'\n\toption interface 'eth1'\n\toption download '5000'\n\toption script 'simple.qos'\n",
 		},
 		want: []string{"SQM's download limit on eth1 will not work", "lose its priorities", "qos-scripts will move"},
 	},
 	{
 		name:  "SQM that goes on working",
-		files: files{"network": onCable, "sqm": "config queue\n\toption enabled '1'\n\toption interface 'eth1'\n\toption download '5000'\n"},
+		files: files{"network": onCable, "sqm": "config queue\n\toption enabled '1'\n\toption interface 'eth1'\n\toption download '0'\n"},
 		lack:  []string{"SQM"},
 	},
 	{

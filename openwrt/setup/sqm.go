@@ -15,8 +15,8 @@ func shapingWarnings(cfg router.Config, c candidate) (warnings []string) {
 		if queue.Get("interface") != c.Device || !queue.Bool("enabled", false) {
 			continue
 		}
-		if download := queue.Get("download"); onUserspace(cfg) && download != "" && download != "0" {
-			warnings = append(warnings, fmt.Sprintf("SQM's download limit on %s will not work: the userspace datapath reads frames before it. The upload limit stays.", c.Device))
+		if download := queue.Get("download"); download != "" && download != "0" {
+			warnings = append(warnings, fmt.Sprintf("SQM's download limit on %s will not work: Open vSwitch deletes it. The upload limit stays. Limit what the neighbours send instead.", c.Device))
 		}
 		if queue.Get("script") == "simple.qos" {
 			warnings = append(warnings, fmt.Sprintf("SQM's simple.qos on %s will keep its limits but lose its priorities, which need the firewall's marks. layer_cake.qos does not.", c.Device))
@@ -56,7 +56,7 @@ func (s Setup) warnOfLostQdiscs(before []qdisc, links []link) {
 	now := qdiscsOn(links)
 	for _, q := range before {
 		if !slices.Contains(now, q) {
-			s.sayf("Warning: the %s qdisc of %s is gone, and its limit with it. Restart what had set it, such as: service sqm restart", q.direction, q.device)
+			s.sayf("Warning: the %s qdisc of %s is gone, and its limit with it.", q.direction, q.device)
 		}
 	}
 }
