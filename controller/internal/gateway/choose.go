@@ -291,9 +291,7 @@ func (c *choice) repliesPassGateway(gateway mesh.Node) bool {
 // rebalance moves a flow that needs no NAT if that evens the load, or back to OLSR's gateway once that works again.
 // Each move lowers the greater of two strains, so the moves come to an end.
 func (f *flow) rebalance(v *mesh.View) {
-	p := packet{header: header{key: f.Flow, asks: true}}
-	p.At, p.Match = f.starts[0], openflow.Match{openflow.FieldInPort.Is(uint64(f.port))}
-	c, may := f.newChoice(p)
+	c, may := f.newChoice(f.nextPacket())
 	exit := v.Node(f.exit)
 	if !may || exit == mesh.None || !f.carries(c.olsr) {
 		return

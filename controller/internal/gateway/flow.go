@@ -166,6 +166,10 @@ func (f *flow) review() {
 		uplink.Answered(replies.Gauge().Began)
 		f.proven = f.proven || replies.Gauge().Began.After(f.bound)
 	}
+	if replies != nil && f.chosen && f.queries() && uplink.InDoubt() { // if it cannot be put on trial, only the counters can tell
+		f.intent.Gauge().Hurry()
+		replies.Gauge().Hurry()
+	}
 	stalled := f.stalled()
 	if f.returns(v, stalled) {
 		f.bind(netip.Addr{}, false, false)

@@ -11,6 +11,7 @@ import (
 	"o2o/controller/internal/mesh"
 	"o2o/controller/internal/path"
 	"o2o/internal/ipv4"
+	"o2o/ovs/openflow"
 )
 
 // A new connection is on trial until its first answer. Until then it has nothing that a move could break.
@@ -80,8 +81,16 @@ func (g *Gateways) inDoubt(key compile.Flow, exit netip.Addr) bool {
 func (f *flow) hidesTrials() bool {
 	const perRound, minAge = 8, 2 * time.Second
 	asks := f.queries() && f.engine.View().Node(f.Src) == mesh.None
-	return (asks || f.Proto == 0 && f.intent.Plan().Reason == path.NoReason) && f.inDoubt(f.Flow, f.exit) &&
+	triable := f.intent.Plan().Reason == path.NoReason && (f.Proto == 0 || asks) || f.chosen && asks && f.mayTry(f.nextPacket())
+	return triable && f.inDoubt(f.Flow, f.exit) &&
 		f.engine.Now.Sub(f.since) >= minAge && f.intent.Gauge().Rate() < maxSplitRate && f.uplink(f.exit).split < perRound
+}
+
+// nextPacket stands for the flow's next packet at its first router.
+func (f *flow) nextPacket() packet {
+	p := packet{header: header{key: f.Flow, asks: true}}
+	p.At, p.Match = f.starts[0], openflow.Match{openflow.FieldInPort.Is(uint64(f.port))}
+	return p
 }
 
 // watch puts the flow on trial if it should be.

@@ -30,7 +30,7 @@ func TestNeverWorse(t *testing.T) {
 func TestNeverWorseOnRareMeshes(t *testing.T) {
 	for name, seed := range map[string]uint64{
 		"a SYN and its retry leave by different gateways":           348,
-		"diverted DNS loses its uplink while the map is stale":      1016,
+		"DNS from behind legacy routers loses its uplink":           1016,
 		"the map empties before a connection's replies are counted": 1116,
 		"a client's first query meets an uplink that has just died": 1171,
 	} {

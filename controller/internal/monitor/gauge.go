@@ -124,6 +124,13 @@ func (g *Gauge) Expect(rate float64) {
 	g.setRate(g.rate)
 }
 
+// Hurry has the rule polled in its router's next round.
+func (g *Gauge) Hurry() {
+	if !g.closed {
+		g.due, g.interval = g.monitor.now, g.monitor.cfg.MinInterval
+	}
+}
+
 // Rate returns the measured rate in bit/s.
 func (g *Gauge) Rate() float64 { return g.rate }
 

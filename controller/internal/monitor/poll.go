@@ -92,9 +92,7 @@ func (m *Monitor) takeCounters(router netip.Addr, reply openflow.Multipart) {
 func (m *Monitor) hurry(router netip.Addr) {
 	if p := m.pollers[router]; p != nil {
 		for _, g := range p.gauges {
-			if !g.closed {
-				g.due, g.interval = m.now, m.cfg.MinInterval
-			}
+			g.Hurry()
 		}
 	}
 }
