@@ -21,7 +21,7 @@ LAB_PACKAGES  := openvswitch-switch openvswitch-testcontroller iproute2 nftables
 TEST_PACKAGES := python3-os-ken babeld batmand iputils-tracepath traceroute tcpdump \
                  qemu-user-static busybox shellcheck patch \
                  $(if $(shell command -v chromium),,chromium) fonts-dejavu-core $(NPM_PACKAGE)
-VM_PACKAGES   := qemu-system-x86 iw cpio kmod
+VM_PACKAGES   := qemu-system-x86 iw cpio kmod hostapd wpasupplicant
 
 # Debian leaves the lab tools out of a user's PATH, and sudo leaves out Go.
 export PATH := $(PATH):/usr/sbin:/sbin:/usr/local/go/bin
@@ -65,6 +65,7 @@ vm-image: deps
 
 test-vm: vm-image ## Test on the kernel's datapath and simulated radios, under QEMU
 	lab/vm/run test
+	lab/vm/boot 1 900 <lab/vm/links
 
 bench-vm: vm-image ## Measure transit on the kernel's datapath, under QEMU
 	lab/vm/run bench

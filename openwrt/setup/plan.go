@@ -185,7 +185,7 @@ func (p *plan) warn(cfg router.Config, candidates []candidate, wishes Wishes) {
 			warnf("802.11s forwarding (mesh_fwding) on %s is turned off, as OLSR does the routing. A node that is only reached through it will be cut off.", c.Device)
 		}
 		if encrypted(c.wifi) && !c.bridged {
-			warnf("%s is encrypted. Open vSwitch on an encrypted link is untested.", c.Device)
+			warnf("%s is encrypted. Open vSwitch on an encrypted link has been tried only on simulated radios.", c.Device)
 		}
 		p.warnings = append(p.warnings, shapingWarnings(cfg, c)...)
 		if own, _ := cfg.Network.Find(c.Interface); isHostAddress(own) && len(wishes.ControlSubnets) == 0 && agent.Get("control_subnet") == "" {
