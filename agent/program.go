@@ -88,7 +88,8 @@ func (a *agent) apply() error {
 	// first because DeepEqual would walk two SRAMs that differ in identity, route by route.
 	if same := sw.plan.SRAM == sw.planned.SRAM && reflect.DeepEqual(sw.plan, sw.planned); !same {
 		old := sw.rules
-		if sw.planned, sw.rules = sw.plan, o2o.Plan(sw.plan); sw.doubt == nil || *sw.doubt == o2o.Refresh {
+		sw.planned, sw.rules = sw.plan, old.Replan(sw.planned, sw.plan)
+		if sw.doubt == nil || *sw.doubt == o2o.Refresh {
 			if err := sw.conn.Commit(sw.rules.Diff(old)); err != nil {
 				return err
 			}

@@ -40,6 +40,7 @@ func measureCommands() []*cli.Command {
 			Description: "Benchmarks (default: all):\n" + bench.List(), Category: category, Before: arguments(0, math.MaxInt),
 			Flags: append([]cli.Flag{
 				&cli.StringFlag{Name: "data", Usage: "`FOLDER` with leipzig.json and ninux-roma.netjson.json"},
+				olsrdFlag(),
 				&cli.Uint64Flag{Name: "seed", Value: share.Full().Seed, Usage: "hybrid-share: `NUMBER` from which it draws meshes, flows and walks"},
 			}, shareFlags()...),
 			Action: func(c *cli.Context) error {
