@@ -42,9 +42,14 @@ func TestRouterIsPlainWhileOVSCannotBeStarted(t *testing.T) {
 	program := b.StartOVSProgram()
 	labtest.Must(t, errors.Join(os.Rename(program, program+".away"), b.Switch.Kill(), b.DB.Kill()))
 	waitPlain("cannot be started")
-	if forwarded, err := pingThrough(l, b, 50); err != nil || forwarded != 100 {
-		t.Errorf("b's kernel forwarded %d of 100 packets; error: %v", forwarded, err)
-	}
+	// olsrd starts afresh on a tap device that has lost its carrier, so its routes may come and go once more.
+	labtest.Eventually(t, "each packet to pass once", func() error {
+		forwarded, err := pingThrough(l, b, 50)
+		if err == nil && forwarded != 100 {
+			return fmt.Errorf("b's kernel forwarded %d of 100 packets", forwarded)
+		}
+		return err
+	})
 	labtest.Run(t, l.Node("a"), "ping", "-c1", "-w20", "-s1472", b.Addr().String())
 
 	t.Log("its OLSR speaks and hears, also over a new radio and under a new agent")

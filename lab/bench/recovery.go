@@ -12,7 +12,7 @@ import (
 )
 
 func recovery(o Options) (figures []figure, err error) {
-	for _, f := range fault.Recoveries() {
+	for _, f := range append(fault.Recoveries(), fault.KilledWhileAsking()) {
 		// The pauses spread the faults over the agent's timers of one second.
 		pauses := []time.Duration{0, 200 * time.Millisecond, 400 * time.Millisecond, 600 * time.Millisecond, 800 * time.Millisecond}
 		if strings.Contains(f.Name, "MAC") {

@@ -3,11 +3,13 @@ package fault
 
 import (
 	"errors"
+	"fmt"
 	"net"
 	"slices"
 	"time"
 
 	"o2o/lab"
+	"o2o/o2o"
 )
 
 // A Step is something done to a router.
@@ -55,6 +57,18 @@ func Outages() []Fault {
 	return []Fault{
 		{Name: "agent frozen", Victim: lab.Hybrid, Trigger: freezeAgent, Undo: thawAgent},
 		{Name: "agent killed", Victim: lab.Hybrid, EndsAgent: true, Trigger: killAgent, Undo: startAgent},
+	}
+}
+
+// KilledWhileAsking kills the agent of LineTopology's router while a rule sends all that is for the server to the controller.
+func KilledWhileAsking() Fault {
+	ask := func(n *lab.Node) error {
+		_, err := n.Run("ovs-ofctl", "add-flow", lab.Bridge, fmt.Sprintf("table=%d,priority=65535,ip,nw_dst=192.168.3.0/24,actions=controller", o2o.TableTCAM))
+		return err
+	}
+	return Fault{
+		Name: "agent killed while a rule asks", Victim: lab.Hybrid, EndsAgent: true,
+		Prepare: ask, Trigger: killAgent, Undo: startAgent, Target: 500 * time.Millisecond,
 	}
 }
 

@@ -1,7 +1,7 @@
 // Package plain makes a plain router of one whose Open vSwitch does not run: it
 // passes each radio to its internal port and back, as the bridge would. The
-// addresses, the routes, the firewall and olsrd stay on the internal port, so
-// neither this nor the way back disturbs them. It needs no further kernel module.
+// addresses, the routes, the firewall and olsrd stay on the internal port.
+// It needs no further kernel module.
 package plain
 
 import (

@@ -95,8 +95,7 @@ type judge struct {
 
 func newJudge(mayStart bool) *judge { return &judge{mayStart: mayStart, sinceStart: maxRelapsePause} }
 
-// look takes one look at both daemons. starting says that the program still runs.
-func (j *judge) look(vswitchd, database sighting, starting bool) (v verdict) {
+func (j *judge) note(vswitchd, database sighting) {
 	databaseWent := j.database.pid != 0 && database.pid != j.database.pid
 	if vswitchd.pid != j.vswitchd.pid || vswitchd.answer != silent && !databaseWent {
 		j.orphaned = 0
@@ -119,6 +118,11 @@ func (j *judge) look(vswitchd, database sighting, starting bool) (v verdict) {
 	} else if !j.owed && database.killed && j.database.dead >= deadAfter {
 		j.fail(databaseDaemon + " has died")
 	}
+}
+
+// look takes one look at both daemons. starting says that the program still runs.
+func (j *judge) look(vswitchd, database sighting, starting bool) (v verdict) {
+	j.note(vswitchd, database)
 	if !j.mayStart {
 		return v
 	}

@@ -93,11 +93,12 @@ func (w *Watcher) look(ctx context.Context, plain bool) (vswitchd, database sigh
 	}
 	trusted := w.trust.Load() >= 0
 	vswitchd = w.vswitchd.look(ctx, !trusted)
-	if trusted && vswitchd.pid == switchPID {
+	switch {
+	case trusted && vswitchd.pid == switchPID:
 		vswitchd.answer = serving
-	} else if trusted {
+	case trusted:
 		w.trust.Store(-1)
-	} else if vswitchd.answer == serving {
+	case vswitchd.answer == serving:
 		w.Heard()
 	}
 	return vswitchd, database
