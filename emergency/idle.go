@@ -69,8 +69,8 @@ func (m *Machine) callDue(r *record) time.Time {
 		if r.portClosed {
 			longest = idleClosedPortPause * m.settings.ProbeInterval
 		}
-		sharing := time.Duration(min(len(m.settings.Controllers), maxSharing))
-		pause = max(pause, sharing*min(outage, longest))
+		sharing := min(len(m.settings.Controllers), maxSharing)
+		pause = max(pause, time.Duration(sharing)*min(outage, longest))
 	}
 	return latest(r.callAt, r.calledAt.Add(pause))
 }

@@ -15,7 +15,7 @@ const (
 	// idleAfter is when the count begins: a short outage is over by then.
 	idleAfter = 20 * time.Second
 	countFor  = time.Minute
-	// MaxIdleFrames, in that minute, is half of what two olsrds send at their default timers.
+	// MaxIdleFrames is half of what two olsrds send in that minute, at their default timers.
 	MaxIdleFrames = 36
 )
 
