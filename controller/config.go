@@ -30,6 +30,8 @@ type Config struct {
 	DataDir   string        `yaml:"data_dir"`
 	TLS       string        `yaml:"tls"`
 	TokenFile string        `yaml:"token_file"`
+	Revoked   string        `yaml:"revoked,omitempty"`
+	Origins   []string      `yaml:"origins,omitempty"`
 
 	NAT             bool      `yaml:"nat"`
 	Sticky          bool      `yaml:"sticky"`
@@ -93,7 +95,8 @@ type weightOrRate struct {
 }
 
 func (w *weightOrRate) UnmarshalText(text []byte) error {
-	if number := (yaml.Node{Kind: yaml.ScalarNode, Value: string(text)}); number.Decode(&w.value) == nil {
+	if weight, ok := yamlfile.Number(string(text)); ok {
+		w.value = weight
 		return nil
 	}
 	var rate bitrate.Rate
@@ -141,7 +144,9 @@ func LoadConfig(path string) (Config, error) {
 	if err != nil {
 		return Config{}, err
 	}
-	return parseConfig(path, data)
+	c, err := parseConfig(path, data)
+	c.findBeside(path)
+	return c, err
 }
 
 func parseConfig(name string, data []byte) (Config, error) {
@@ -174,6 +179,9 @@ func (c Config) check() error {
 	k.require(isHostPort(c.Listen), "listen", strconv.Quote(c.Listen), "HOST:PORT or :PORT, such as :6653")
 	k.require(isHostPort(c.HTTP), "http", strconv.Quote(c.HTTP), "HOST:PORT or :PORT, such as 127.0.0.1:8653")
 	k.require(isSource(c.Topology), "topology", strconv.Quote(redact(c.Topology)), "a path or a URL, such as http://127.0.0.1:9090")
+	for i, origin := range c.Origins {
+		k.require(originOf(origin) != "", fmt.Sprintf("origins[%d]", i), strconv.Quote(redact(origin)), "a URL such as http://mesh.example")
+	}
 	k.duration("poll", c.Poll, time.Second, time.Hour)
 	k.number("max_detour", c.MaxDetour, 0, 10_000)
 	k.number("default_capacity", c.DefaultCapacity, minCapacity, maxCapacity)
@@ -222,6 +230,15 @@ func isHostPort(s string) bool {
 		_, err = strconv.ParseUint(port, 10, 16)
 	}
 	return err == nil
+}
+
+// originOf returns a URL's origin as a browser writes it, or "" if it has none.
+func originOf(text string) string {
+	u, err := url.Parse(strings.ToLower(text))
+	if err != nil || u.Scheme != "http" && u.Scheme != "https" || u.Hostname() == "" {
+		return ""
+	}
+	return u.Scheme + "://" + strings.TrimSuffix(u.Host, map[string]string{"http": ":80", "https": ":443"}[u.Scheme])
 }
 
 // isSource catches what no amount of trying again would make a topology source.

@@ -74,7 +74,7 @@ func TestConfigErrors(t *testing.T) {
 		"nat: true\nNAT: false":                             `f:2: unknown key "NAT"`,
 		"nat: true\nnat: false":                             `f:2: key "nat" appears twice`,
 		"nat: maybe":                                        `f:1: nat: "maybe" must be true or false`,
-		"\nidle: 30":                                        `f:2: idle: "30" must be a time with a unit`,
+		"\nidle: soon":                                      `f:2: idle: "soon" must be a time such as`,
 		"idle: 2500ms":                                      "f:1: idle: 2.5s must be whole seconds",
 		"poll: 100ms":                                       "f:1: poll: 100ms must be from 1s",
 		"max_detour: 1,5":                                   `f:1: max_detour: "1,5" must be a number`,

@@ -11,6 +11,7 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"sync/atomic"
 	"time"
 
 	"github.com/sirupsen/logrus"
@@ -33,6 +34,7 @@ type Controller struct {
 	openflow, api net.Listener
 	tls           *tls.Config // nil for plain TCP
 	token         string
+	revoked       atomic.Pointer[pki.Revoked]
 	lobby         lobby
 	seats         chan struct{} // one for each session past its handshake
 	complaints    rate.Sometimes
@@ -53,7 +55,7 @@ type Controller struct {
 	outbox   outbox
 	topology api.Topology
 
-	topologyNotes []string
+	topologyNotes, unmatched []string // what its source lacks, and the settings that name nothing in it
 }
 
 // An event is a message from a router, or else the start or the end of its session.
@@ -84,11 +86,10 @@ func Listen(ctx context.Context, cfg Config, version string, log logrus.FieldLog
 	if err != nil {
 		return nil, err
 	}
-	// Echo requests do the work of TCP's keepalives, which would cost airtime on top.
-	if c.openflow, err = (&net.ListenConfig{KeepAlive: -1}).Listen(ctx, "tcp", cfg.Listen); err != nil {
+	if c.openflow, err = c.listen(ctx, cfg.Listen); err != nil {
 		return nil, fmt.Errorf("OpenFlow: %w", err)
 	}
-	if c.api, err = new(net.ListenConfig).Listen(ctx, "tcp", cfg.HTTP); err != nil {
+	if c.api, err = c.listen(ctx, cfg.HTTP); err != nil {
 		return nil, errors.Join(fmt.Errorf("HTTP API: %w", err), c.openflow.Close())
 	}
 	// With the sockets comes the right to the files: a second controller stops before it reads them.
@@ -99,6 +100,9 @@ func Listen(ctx context.Context, cfg Config, version string, log logrus.FieldLog
 }
 
 func (c *Controller) loadSecrets() (err error) {
+	if c.cfg.Revoked != "" && c.cfg.TLS == "" {
+		return errors.New("revoked: it shuts nobody out unless tls is set too")
+	}
 	if c.token, err = api.ReadToken(c.cfg.TokenFile); err != nil || c.cfg.TLS == "" {
 		return err
 	}
@@ -110,7 +114,17 @@ func (c *Controller) loadSecrets() (err error) {
 		return fmt.Errorf("tls: %s is the file of router %s; give controller.pem", c.cfg.TLS, id.Router())
 	}
 	c.tls = id.Controller()
-	return nil
+	verify := c.tls.VerifyConnection
+	c.tls.VerifyConnection = func(state tls.ConnectionState) error {
+		if c.isRevoked(state) {
+			return errRevoked
+		}
+		return verify(state)
+	}
+	if c.cfg.Revoked != "" {
+		c.tasks = append(c.tasks, c.followRevoked)
+	}
+	return c.loadRevoked()
 }
 
 // Run serves until ctx ends. It leaves the routers their rules, for the next controller to adopt.

@@ -11,11 +11,19 @@ type source struct{ c *Controller }
 
 func (s source) Routes() []api.Route { return s.c.routes }
 
+func (s source) Origins() (origins []string) {
+	for _, text := range s.c.cfg.Origins {
+		origins = append(origins, originOf(text))
+	}
+	return origins
+}
+
 func (s source) Status(ctx context.Context) (api.Status, error) {
 	return call(ctx, s.c, func() api.Status {
 		status := s.c.island.Status()
 		status.Version, status.Started, status.Topology = s.c.version, s.c.started, s.c.topology
 		status.TopologyNotes = s.c.topologyNotes
+		status.Warnings = append(status.Warnings, s.c.unmatched...)
 		return status
 	})
 }

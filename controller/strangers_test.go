@@ -5,6 +5,9 @@ import (
 	"crypto/tls"
 	"net"
 	"net/netip"
+	"os"
+	"path/filepath"
+	"strings"
 	"testing"
 
 	"o2o/controller/api"
@@ -43,6 +46,42 @@ func TestWithTLSARouterIsOnlyItself(t *testing.T) {
 	if s := await(t, c, "the status", func(api.Status) bool { return true }); s.Connected != 1 {
 		t.Errorf("%d routers are connected", s.Connected)
 	}
+}
+
+func TestARevokedRouterIsShutOutAndItsNewFileIsNot(t *testing.T) {
+	dir, router := t.TempDir(), netip.MustParseAddr("10.0.0.1")
+	issue := func() pki.Identity {
+		files, err := pki.Issue(dir, []netip.Addr{router})
+		must(t, err)
+		id, err := pki.Load(files[2].Path)
+		must(t, err)
+		return id
+	}
+	stolen, cfg := issue(), testConfig(t)
+	cfg.TLS, cfg.Revoked = filepath.Join(dir, "controller.pem"), filepath.Join(dir, "revoked.pem")
+	if _, err := listen(t.Context(), cfg); err == nil {
+		t.Error("it starts without its list")
+	}
+	must(t, os.WriteFile(cfg.Revoked, nil, 0o600))
+	c, _ := start(t, cfg)
+	call := func(id pki.Identity) peer {
+		p := dial(t, c)
+		p.Conn = tls.Client(p.Conn, id.Agent())
+		p.in = bufio.NewReader(p.Conn)
+		b, _ := openflow.Append(nil, 0, openflow.Hello{})
+		b, _ = openflow.Append(b, 0, openflow.Features{DatapathID: 0x0a000001})
+		b, _ = openflow.Append(b, 0, openflow.Multipart{Reply: true, Topic: openflow.TopicFlow})
+		_, _ = p.Write(b) // the controller may have hung up already
+		return p
+	}
+	call(stolen).until(openflow.TypeFlowMod)
+	_, err := pki.Revoke(dir, router)
+	must(t, err)
+	await(t, c, "the end of the session", func(s api.Status) bool { return s.Connected == 0 })
+	if _, err := openflow.ReadFrame(call(stolen).in); err == nil || !strings.Contains(err.Error(), "bad certificate") {
+		t.Errorf("its next call: %v", err)
+	}
+	call(issue()).until(openflow.TypeFlowMod)
 }
 
 type visit struct {

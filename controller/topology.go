@@ -62,5 +62,6 @@ func (c *Controller) setTopology(graph info.Graph, err error) {
 	}
 	t.Updated, t.Error = time.Now(), ""
 	c.topologyNotes, graph.Notes = graph.Notes, nil // a change in them alone needs no new plans
+	c.unmatched = c.cfg.unmatched(graph)
 	c.island.SetTopology(t.Updated, graph)
 }

@@ -31,7 +31,7 @@ type Identity struct {
 // Load reads a PEM file with a private key, its certificate, and then the
 // certificate of each authority to trust.
 func Load(path string) (Identity, error) {
-	text, err := readFile(path)
+	text, err := readFile(path, maxFile)
 	if err != nil {
 		return Identity{}, err
 	}
@@ -42,20 +42,23 @@ func Load(path string) (Identity, error) {
 	return id, nil
 }
 
-func readFile(path string) ([]byte, error) {
+func readFile(path string, limit int) ([]byte, error) {
 	f, err := os.Open(path)
 	if err != nil {
 		return nil, err
 	}
 	defer f.Close()
-	text, err := io.ReadAll(io.LimitReader(f, maxFile+1))
-	if len(text) > maxFile {
-		return nil, fmt.Errorf("%s is larger than %d KiB", path, maxFile>>10)
+	text, err := io.ReadAll(io.LimitReader(f, int64(limit)+1))
+	if len(text) > limit {
+		return nil, fmt.Errorf("%s is larger than %d KiB", path, limit>>10)
 	}
 	return bytes.TrimPrefix(text, []byte("\ufeff")), err
 }
 
 func parse(text []byte) (Identity, error) {
+	if bytes.Count(text, []byte("PRIVATE KEY-----")) > 2 { // each key has two such lines
+		return Identity{}, errors.New("it holds a second private key. If that is the authority's, it must not leave ca.pem: append only the certificate")
+	}
 	certificate, err := tls.X509KeyPair(text, text)
 	if err != nil {
 		return Identity{}, err

@@ -17,6 +17,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 	"time"
 )
 
@@ -52,6 +53,9 @@ func Issue(dir string, routers []netip.Addr) ([]File, error) {
 	for _, member := range members {
 		member.KeyUsage = x509.KeyUsageDigitalSignature
 		file, err := create(filepath.Join(dir, member.Subject.CommonName+".pem"), member, &authority)
+		if err == nil && !file.Created {
+			err = checkSigned(file.Path, authority.Leaf)
+		}
 		if err != nil {
 			return files, err
 		}
@@ -62,7 +66,7 @@ func Issue(dir string, routers []netip.Addr) ([]File, error) {
 
 func loadAuthority(dir string) (tls.Certificate, File, error) {
 	path := filepath.Join(dir, "ca.pem")
-	if !exists(path) && exists(filepath.Join(dir, "controller.pem")) {
+	if !exists(path) && hasMembers(dir) {
 		return tls.Certificate{}, File{}, fmt.Errorf("%s is missing, and a new authority would not match the files beside it: restore it, or use a new folder", path)
 	}
 	file, err := create(path, x509.Certificate{
@@ -71,7 +75,7 @@ func loadAuthority(dir string) (tls.Certificate, File, error) {
 	if err != nil {
 		return tls.Certificate{}, file, err
 	}
-	text, err := readFile(path)
+	text, err := readFile(path, maxFile)
 	if err != nil {
 		return tls.Certificate{}, file, err
 	}
@@ -80,6 +84,24 @@ func loadAuthority(dir string) (tls.Certificate, File, error) {
 		err = fmt.Errorf("%s: %w", path, err)
 	}
 	return authority, file, err
+}
+
+// hasMembers reports whether a folder has a file that Issue would have made for a controller or a router.
+func hasMembers(dir string) bool {
+	entries, _ := os.ReadDir(dir) // create reports a folder that cannot be used
+	return slices.ContainsFunc(entries, func(e fs.DirEntry) bool {
+		name, isPEM := strings.CutSuffix(e.Name(), ".pem")
+		_, notAddress := netip.ParseAddr(name)
+		return isPEM && (name == "controller" || notAddress == nil)
+	})
+}
+
+func checkSigned(path string, authority *x509.Certificate) error {
+	id, err := Load(path)
+	if err == nil && id.certificate.Leaf.CheckSignatureFrom(authority) != nil {
+		return fmt.Errorf("%s is from another authority than the ca.pem beside it: restore that one, or move the file away to get a new one", path)
+	}
+	return err
 }
 
 func exists(path string) bool {

@@ -9,6 +9,7 @@ import (
 	"net/netip"
 	"os"
 	"path/filepath"
+	"strings"
 	"testing"
 	"time"
 )
@@ -115,6 +116,46 @@ func TestIssueAddsAndNeverOverwrites(t *testing.T) {
 	if _, err := Issue(dir, nil); err == nil {
 		t.Error("a second authority was made beside the first one's members")
 	}
+}
+
+func TestFilesOfTwoAuthoritiesAreNotMixed(t *testing.T) {
+	dir, _, _ := issue(t)
+	other, _, _ := issue(t)
+	authority, _ := os.ReadFile(filepath.Join(dir, "ca.pem"))
+	member, _ := os.ReadFile(filepath.Join(dir, "10.0.0.7.pem"))
+	if _, err := parse(append(member, authority...)); err == nil || !strings.Contains(err.Error(), "second private key") {
+		t.Errorf("with the authority's key appended: %v", err)
+	}
+	if err := errors.Join(os.Remove(filepath.Join(dir, "ca.pem")), os.Remove(filepath.Join(dir, "controller.pem"))); err != nil {
+		t.Fatal(err)
+	}
+	if _, err := Issue(dir, []netip.Addr{router}); err == nil || exists(filepath.Join(dir, "ca.pem")) {
+		t.Errorf("with only a router's file left: %v", err)
+	}
+	if err := os.Rename(filepath.Join(other, "ca.pem"), filepath.Join(dir, "ca.pem")); err != nil {
+		t.Fatal(err)
+	}
+	if _, err := Issue(dir, []netip.Addr{router}); err == nil || !strings.Contains(err.Error(), "another authority") {
+		t.Errorf("with another ca.pem: %v", err)
+	}
+}
+
+func FuzzRevoked(f *testing.F) {
+	dir, _, _ := issue(f)
+	path, err := Revoke(dir, router)
+	if err != nil {
+		f.Fatal(err)
+	}
+	text, _ := os.ReadFile(path)
+	f.Add(text)
+	f.Add(text[:len(text)-30])
+	f.Add(append(text[:200:200], text...))
+	f.Fuzz(func(t *testing.T, text []byte) {
+		list, err := parseRevoked(text)
+		if begun := bytes.Count(text, []byte("-----BEGIN")); err == nil && (len(list.keys) > begun || len(list.keys) == 0 && len(bytes.TrimSpace(text)) > 0) {
+			t.Errorf("%d keys from %q", len(list.keys), text)
+		}
+	})
 }
 
 func FuzzParse(f *testing.F) {

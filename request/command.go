@@ -4,12 +4,12 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"strconv"
 	"time"
 
 	"github.com/urfave/cli/v2"
 
 	"o2o/internal/usage"
+	"o2o/internal/value"
 )
 
 // Command returns "flow", with add, list and remove. Each takes the flags that a call of more returns, which are for connect.
@@ -82,7 +82,7 @@ func specOf(c *cli.Context) (s Spec, err error) {
 			}
 		}
 	}
-	s.Kind, s.Choice, s.Receivers = Kind(c.String("kind")), Choice(c.String("path")), make([]Network, len(c.StringSlice("to")))
+	s.Kind, s.Choice, s.Receivers = Kind(value.Word(c.String("kind"))), Choice(value.Word(c.String("path"))), make([]Network, len(c.StringSlice("to")))
 	read("from", s.Source.UnmarshalText)
 	for i, text := range c.StringSlice("to") {
 		read("to", func([]byte) error { return s.Receivers[i].UnmarshalText([]byte(text)) })
@@ -106,10 +106,14 @@ func specOf(c *cli.Context) (s Spec, err error) {
 
 func port(into *uint16) func([]byte) error {
 	return func(text []byte) error {
-		n, err := strconv.ParseUint(string(text), 10, 16)
-		if *into = uint16(n); err != nil || n == 0 {
+		ports, ok := value.ReadPorts(string(text))
+		switch {
+		case !ok:
 			return fmt.Errorf("%.40q must be a number from 1 to 65535", text)
+		case len(ports) > 1:
+			return fmt.Errorf("%.40q is several ports, and a request has one; leave the flag out for all", text)
 		}
+		*into = uint16(ports[0])
 		return nil
 	}
 }
@@ -117,12 +121,9 @@ func port(into *uint16) func([]byte) error {
 // seconds reads a duration, in which a bare number is seconds, and rounds it up.
 func seconds(into *uint32) func([]byte) error {
 	return func(text []byte) error {
-		d, err := time.ParseDuration(string(text))
-		if _, bare := strconv.ParseUint(string(text), 10, 32); bare == nil {
-			d, err = time.ParseDuration(string(text) + "s")
-		}
-		if err != nil || d < time.Second || d > maxSeconds*time.Second {
-			return fmt.Errorf("%.40q must be from 1s to 366 days, written as 90s, 10m or 2h", text)
+		d, ok := value.Duration(string(text))
+		if !ok || d < time.Second || d > maxSeconds*time.Second {
+			return fmt.Errorf("%.40q must be from 1s to 366 days, written as 90s, 10m, 2h or 1d", text)
 		}
 		*into = uint32((d + time.Second - 1) / time.Second)
 		return nil

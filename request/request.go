@@ -14,6 +14,7 @@ import (
 
 	"o2o/internal/bitrate"
 	"o2o/internal/ipproto"
+	"o2o/internal/value"
 )
 
 // A Spec is what is asked for.
@@ -81,6 +82,12 @@ const (
 
 var kinds = []Kind{Realtime, Streaming, Ordinary, Bulk}
 
+// UnmarshalText takes any letter case. Spec.Check refuses an unknown kind.
+func (k *Kind) UnmarshalText(text []byte) error {
+	*k = Kind(value.Word(string(text)))
+	return nil
+}
+
 // Priority returns the level of a kind. The highest is 1.
 func (k Kind) Priority() int { return slices.Index(kinds, k) + 1 }
 
@@ -94,6 +101,12 @@ const (
 	FewestFlows Choice = "flows"
 	LeastLoad   Choice = "load"
 )
+
+// UnmarshalText takes any letter case.
+func (c *Choice) UnmarshalText(text []byte) error {
+	*c = Choice(value.Word(string(text)))
+	return nil
+}
 
 // A Service keeps requests.
 type Service interface {
@@ -123,11 +136,8 @@ func (n *Network) UnmarshalText(text []byte) error {
 	if a, err := netip.ParseAddrPort(s); err == nil && a.Addr().Is4() {
 		return fmt.Errorf("%s has a port; give %s, and the protocol and the port apart from it", a, a.Addr())
 	}
-	if !strings.Contains(s, "/") {
-		s += "/32"
-	}
-	p, err := netip.ParsePrefix(s)
-	if err != nil || !p.Addr().Is4() {
+	p, ok := value.Network(s)
+	if !ok {
 		return fmt.Errorf("%.60q is not an IPv4 address or prefix", text)
 	}
 	n.Prefix = p

@@ -42,14 +42,16 @@ func TestOptions(t *testing.T) {
 		c.Controllers = []netip.AddrPort{netip.MustParseAddrPort("10.0.0.2:6653"), netip.MustParseAddrPort("10.0.0.1:1")}
 	}
 	for text, change := range map[string]func(*Config){
-		"option enabled Off":          func(c *Config) { c.Enabled = false },
-		"list bridge ' br0 '":         func(c *Config) { c.Bridge = "br0" },
-		"option datapath netdev":      func(c *Config) { c.Datapath = "netdev" },
-		"option ovs_rundir '/a b/'":   func(c *Config) { c.OVSRunDir = "/a b" },
-		"option socket /s":            func(c *Config) { c.Socket = "/s" },
-		"option tcam_size 1":          func(c *Config) { c.TCAMSize = 1 },
-		"option probe_interval 0.1":   func(c *Config) { c.ProbeInterval = 100 * time.Millisecond },
-		"option dead_after 1m30s":     func(c *Config) { c.DeadAfter = 90 * time.Second },
+		"option enabled Off":                         func(c *Config) { c.Enabled = false },
+		"list bridge ' br0 '":                        func(c *Config) { c.Bridge = "br0" },
+		"option datapath netdev":                     func(c *Config) { c.Datapath = "netdev" },
+		"option ovs_rundir '/a b/'":                  func(c *Config) { c.OVSRunDir = "/a b" },
+		"option socket /s":                           func(c *Config) { c.Socket = "/s" },
+		"option tcam_size 1":                         func(c *Config) { c.TCAMSize = 1 },
+		"option probe_interval 0.1":                  func(c *Config) { c.ProbeInterval = 100 * time.Millisecond },
+		"option dead_after 1m30s":                    func(c *Config) { c.DeadAfter = 90 * time.Second },
+		"list control_subnet '10.0.0.0 255.255.0.0'": func(c *Config) { c.ControlSubnets = []netip.Prefix{netip.MustParsePrefix("10.0.0.0/16")} },
+
 		"option hold 50ms":            func(c *Config) { c.Hold = 50 * time.Millisecond },
 		"option lease 65535":          func(c *Config) { c.Lease = 65535 * time.Second },
 		"option grace 0":              func(c *Config) { c.Grace = 0 },

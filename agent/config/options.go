@@ -14,6 +14,7 @@ import (
 	"github.com/sirupsen/logrus"
 
 	"o2o/agent/internal/telemetry"
+	"o2o/internal/value"
 	"o2o/openwrt/uci"
 )
 
@@ -129,11 +130,8 @@ func number(to *int, low, high int) setter {
 
 func duration(to *time.Duration, low, high time.Duration) setter {
 	return func(s string) error {
-		if strings.Trim(s, "0123456789.") == "" {
-			s += "s"
-		}
-		d, err := time.ParseDuration(s)
-		if err != nil || d < low || d > high {
+		d, ok := value.Duration(s)
+		if !ok || d < low || d > high {
 			return fmt.Errorf("must be a time from %s to %.0fs, written like 500ms, 3s or 5m (a bare number is seconds)", low, high.Seconds())
 		}
 		*to = d
@@ -219,11 +217,8 @@ func parseDiscover(s string) (netip.Prefix, error) {
 }
 
 func parseSubnet(s string) (netip.Prefix, error) {
-	if !strings.Contains(s, "/") {
-		s += "/32"
-	}
-	p, err := netip.ParsePrefix(s)
-	if err != nil || !p.Addr().Is4() {
+	p, ok := value.Network(s)
+	if !ok {
 		return p, errors.New("must be an IPv4 subnet such as 10.0.0.0/16, or one address")
 	}
 	return p.Masked(), nil

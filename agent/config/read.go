@@ -10,6 +10,7 @@ import (
 
 	"github.com/xrash/smetrics"
 
+	"o2o/internal/value"
 	"o2o/openwrt/uci"
 )
 
@@ -128,14 +129,14 @@ func (r *reader) section(s uci.Section, options []option) map[string]int {
 			r.failf(e.Line, "unknown option %.40q in %s section%s", e.Name, s.Type, hint(e.Name, options))
 			continue
 		}
-		o, value := options[i], strings.TrimSpace(e.Value)
-		values := []string{value}
+		o, text := options[i], strings.TrimSpace(e.Value)
+		values := []string{text}
 		switch {
-		case value == "":
+		case text == "":
 			continue
 		case o.many:
 			// "option" adds as "list" does. uci would keep only the last, and so lose a controller.
-			values = strings.Fields(strings.ReplaceAll(value, ",", " "))
+			values = value.Items(text)
 		case e.List && lines[o.name] != 0:
 			r.failf(e.Line, "option %s takes one value, and has one on line %d", o.name, lines[o.name])
 			continue

@@ -28,10 +28,11 @@ func main() {
 		Commands: slices.Concat([]*cli.Command{
 			{Name: "run", Usage: "run the controller", Action: run, Flags: apiFlags(
 				&cli.StringFlag{Name: "listen", Value: defaults.Listen, Usage: "`ADDR` for the routers to connect to"},
-				&cli.StringFlag{Name: "topology", Value: defaults.Topology, Usage: "base `URL` of jsoninfo, or URL or path of a NetJSON NetworkGraph"},
+				&cli.StringFlag{Name: "topology", Value: defaults.Topology, Usage: "base `URL` of jsoninfo or txtinfo, or URL or path of NetJSON"},
 				&cli.StringFlag{Name: "state", Usage: "keep the gateways of quiet flows in `FILE` across restarts"},
 				&cli.StringFlag{Name: "data-dir", Usage: "keep requests, quarantines and aliases in `DIR` (default: /var/lib/o2o-controller for root)"},
 				&cli.StringFlag{Name: "tls", Usage: "accept only routers with a certificate, using the `FILE` controller.pem that certs made"},
+				&cli.StringFlag{Name: "revoked", Usage: "shut out the routers whose certificates are in the `FILE` revoked.pem"},
 				&cli.BoolFlag{Name: "debug", Usage: "also log each change of gateway and each OpenFlow error"},
 			)},
 			{Name: "status", Usage: "show a running controller's state; exit 0 if it answers", Action: status, Flags: apiFlags(jsonFlag())},
@@ -92,7 +93,7 @@ func settings(c *cli.Context) (cfg controller.Config, err error) {
 	}
 	for flag, setting := range map[string]*string{
 		"listen": &cfg.Listen, "http": &cfg.HTTP, "topology": &cfg.Topology, "state": &cfg.State,
-		"data-dir": &cfg.DataDir, "tls": &cfg.TLS, "token-file": &cfg.TokenFile,
+		"data-dir": &cfg.DataDir, "tls": &cfg.TLS, "revoked": &cfg.Revoked, "token-file": &cfg.TokenFile,
 	} {
 		if c.IsSet(flag) {
 			*setting = c.String(flag)
@@ -133,8 +134,16 @@ func status(c *cli.Context) error {
 
 func check(c *cli.Context) error {
 	cfg, err := settings(c)
-	if err == nil {
-		_, err = fmt.Print(cfg)
+	if err != nil {
+		return err
 	}
+	warnings, err := cfg.Verify(c.Context)
+	if err != nil {
+		return fmt.Errorf("%s: %w", c.String("config"), err)
+	}
+	for _, warning := range warnings {
+		fmt.Fprintln(os.Stderr, "Warning:", warning)
+	}
+	_, err = fmt.Print(cfg)
 	return err
 }

@@ -95,7 +95,7 @@ type Planner interface {
 // PlannerRoutes returns the routes that p answers.
 func PlannerRoutes(p Planner) []Route {
 	return []Route{
-		{Pattern: "GET /api/v1/policies", Handler: document(p.Policies)},
+		{Pattern: "GET /api/v1/policies", Handler: served(p.Policies)},
 		{Pattern: "POST /api/v1/policies/plan", Handler: order(p.PlanPolicies)},
 	}
 }

@@ -29,7 +29,7 @@ type Warden interface {
 // WardenRoutes returns the routes that w answers.
 func WardenRoutes(w Warden) []Route {
 	return []Route{
-		{Pattern: "GET /api/v1/quarantine", Handler: document(w.Quarantined)},
+		{Pattern: "GET /api/v1/quarantine", Handler: served(w.Quarantined)},
 		{Pattern: "POST /api/v1/quarantine", Handler: order(w.Quarantine)},
 		{Pattern: "DELETE /api/v1/quarantine/{node}", Handler: answer(func(r *http.Request) (Quarantine, error) {
 			node, err := netip.ParseAddr(r.PathValue("node"))

@@ -60,7 +60,7 @@ type Broker interface {
 // BrokerRoutes returns the routes that b answers.
 func BrokerRoutes(b Broker) []Route {
 	return []Route{
-		{Pattern: "GET /api/v1/requests", Handler: document(b.Requests)},
+		{Pattern: "GET /api/v1/requests", Handler: served(b.Requests)},
 		{Pattern: "POST /api/v1/requests", Handler: order(b.AddRequest)},
 		{Pattern: "DELETE /api/v1/requests/{id}", Handler: answer(func(r *http.Request) (request.Request, error) {
 			id, err := request.ParseID(r.PathValue("id"))
@@ -69,7 +69,7 @@ func BrokerRoutes(b Broker) []Route {
 			}
 			return b.RemoveRequest(r.Context(), id)
 		})},
-		{Pattern: "GET /api/v1/priorities", Handler: document(b.Priorities)},
+		{Pattern: "GET /api/v1/priorities", Handler: served(b.Priorities)},
 		{Pattern: "PUT /api/v1/priorities", Handler: order(b.SetPriorities)},
 	}
 }

@@ -1,16 +1,21 @@
 package api
 
 import (
+	"bytes"
 	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io"
 	"net"
 	"net/http"
 	"strconv"
 	"time"
 
 	"golang.org/x/net/netutil"
+
+	"o2o/controller/internal/web"
+	"o2o/internal/document"
 )
 
 const (
@@ -38,15 +43,23 @@ type Route struct {
 }
 
 // Serve answers requests on l until ctx ends. Clients off loopback need the token; with none, they are refused.
-// A Source that also has the method Routes() []Route gets those served too.
+// A Source that also has the method Routes() []Route gets those served too. One with the
+// method Origins() []string names where a reverse proxy shows the page, such as http://mesh.example.
 func Serve(ctx context.Context, l net.Listener, s Source, token string) error {
 	var more []Route
 	if router, ok := s.(interface{ Routes() []Route }); ok {
 		more = router.Routes()
 	}
+	var origins []string
+	if proxied, ok := s.(interface{ Origins() []string }); ok {
+		origins = proxied.Origins()
+	}
+	sameOrigin, err := originGuard(origins)
+	if err != nil {
+		return errors.Join(err, l.Close())
+	}
 	guarded, all := routes(ctx, s), http.NewServeMux()
-	// Any site that the operator visits could otherwise have the browser give orders over loopback.
-	all.Handle("/", guard(token, http.NewCrossOriginProtection().Handler(guarded)))
+	all.Handle("/", guard(token, origins, sameOrigin.Handler(guarded)))
 	for _, r := range more {
 		if r.Public {
 			all.Handle(r.Pattern, r.Handler)
@@ -55,7 +68,7 @@ func Serve(ctx context.Context, l net.Listener, s Source, token string) error {
 		}
 	}
 	server := &http.Server{
-		Handler: all, BaseContext: func(net.Listener) context.Context { return ctx },
+		Handler: web.Paced(all), BaseContext: func(net.Listener) context.Context { return ctx },
 		ReadTimeout: clientTimeout, WriteTimeout: clientTimeout, MaxHeaderBytes: 16 << 10,
 	}
 	defer context.AfterFunc(ctx, func() { _ = server.Close() })()
@@ -68,16 +81,16 @@ func Serve(ctx context.Context, l net.Listener, s Source, token string) error {
 func routes(ctx context.Context, s Source) *http.ServeMux {
 	mux := http.NewServeMux()
 	mux.Handle("GET /metrics", metrics(ctx, s))
-	mux.Handle("GET /api/v1/status", document(s.Status))
-	mux.Handle("GET /api/v1/nodes", document(s.Nodes))
-	mux.Handle("GET /api/v1/links", document(s.Links))
-	mux.Handle("GET /api/v1/gateways", document(func(ctx context.Context) ([]Gateway, error) {
+	mux.Handle("GET /api/v1/status", served(s.Status))
+	mux.Handle("GET /api/v1/nodes", served(s.Nodes))
+	mux.Handle("GET /api/v1/links", served(s.Links))
+	mux.Handle("GET /api/v1/gateways", served(func(ctx context.Context) ([]Gateway, error) {
 		status, err := s.Status(ctx)
 		return status.Gateways, err
 	}))
 	mux.Handle("GET /api/v1/flows", limited(s.Flows))
-	mux.HandleFunc("GET /", func(w http.ResponseWriter, _ *http.Request) {
-		fail(w, http.StatusNotFound, "there is no such route; try /api/v1/status, /metrics or, for the web page, /")
+	mux.HandleFunc("GET /", func(w http.ResponseWriter, r *http.Request) {
+		fail(w, r, http.StatusNotFound, "there is no such route; try /api/v1/status, /metrics or, for the web page, /")
 	})
 	return mux
 }
@@ -102,18 +115,18 @@ func answer[T any](get func(*http.Request) (T, error)) http.HandlerFunc {
 		refusal, refused := errors.AsType[*Refusal](err)
 		switch {
 		case err == nil:
-			reply(w, http.StatusOK, body)
+			reply(w, r, http.StatusOK, body)
 		case refused:
-			fail(w, refusal.Code, err.Error())
+			fail(w, r, refusal.Code, err.Error())
 		case r.Context().Err() != nil:
-			fail(w, http.StatusServiceUnavailable, "the controller is stopping")
+			fail(w, r, http.StatusServiceUnavailable, "the controller is stopping")
 		default:
-			fail(w, http.StatusInternalServerError, err.Error())
+			fail(w, r, http.StatusInternalServerError, err.Error())
 		}
 	}
 }
 
-func document[T any](get func(context.Context) (T, error)) http.HandlerFunc {
+func served[T any](get func(context.Context) (T, error)) http.HandlerFunc {
 	return answer(func(r *http.Request) (T, error) { return get(r.Context()) })
 }
 
@@ -136,10 +149,9 @@ func limited[T any](get func(context.Context, int) ([]T, error)) http.HandlerFun
 func order[In, Out any](do func(context.Context, In) (Out, error)) http.HandlerFunc {
 	return answer(func(r *http.Request) (out Out, err error) {
 		var in In
-		d := json.NewDecoder(http.MaxBytesReader(nil, r.Body, maxBody))
-		d.DisallowUnknownFields()
-		if err = d.Decode(&in); err == nil && d.More() {
-			err = errors.New("something follows the document")
+		body, err := io.ReadAll(http.MaxBytesReader(nil, r.Body, maxBody))
+		if err == nil {
+			err = decodeStrictly(document.UTF8(body), &in)
 		}
 		if _, long := errors.AsType[*http.MaxBytesError](err); long {
 			return out, Refuse(http.StatusRequestEntityTooLarge, "the body is longer than %d bytes", maxBody)
@@ -150,13 +162,29 @@ func order[In, Out any](do func(context.Context, In) (Out, error)) http.HandlerF
 	})
 }
 
-func fail(w http.ResponseWriter, code int, why string) {
-	reply(w, code, map[string]string{"error": why})
+func decodeStrictly[T any](text []byte, into *T) error {
+	d := json.NewDecoder(bytes.NewReader(text))
+	d.DisallowUnknownFields()
+	if err := d.Decode(into); err != nil {
+		return err
+	}
+	if len(bytes.TrimSpace(text[d.InputOffset():])) > 0 {
+		return errors.New("something follows the document")
+	}
+	return nil
 }
 
-func reply[T any](w http.ResponseWriter, code int, body T) {
+func fail(w http.ResponseWriter, r *http.Request, code int, why string) {
+	reply(w, r, code, map[string]string{"error": why})
+}
+
+func reply[T any](w http.ResponseWriter, r *http.Request, code int, body T) {
 	w.Header().Set("Content-Type", "application/json")
 	w.Header().Set("X-Content-Type-Options", "nosniff")
-	w.WriteHeader(code)
-	_ = json.NewEncoder(w).Encode(body) // fails only if the client has gone
+	text, err := json.Marshal(body)
+	if err != nil {
+		fail(w, r, http.StatusInternalServerError, err.Error())
+		return
+	}
+	web.Send(w, r, code, append(text, '\n'))
 }

@@ -9,6 +9,7 @@ import (
 	"net/http"
 	"net/netip"
 	"os"
+	"slices"
 	"strings"
 )
 
@@ -36,7 +37,7 @@ func ReadToken(path string) (string, error) {
 }
 
 // guard admits those who send the token, and clients on loopback.
-func guard(token string, next http.Handler) http.Handler {
+func guard(token string, origins []string, next http.Handler) http.Handler {
 	want := sha256.Sum256([]byte(token))
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		scheme, sent, _ := strings.Cut(r.Header.Get("Authorization"), " ")
@@ -48,13 +49,29 @@ func guard(token string, next http.Handler) http.Handler {
 		case !client.Addr().IsLoopback():
 			w.Header().Set("WWW-Authenticate", "Bearer")
 			w.Header().Set("Connection", "close")
-			fail(w, http.StatusUnauthorized, "off loopback, send the controller's token_file as \"Authorization: Bearer TOKEN\"")
+			fail(w, r, http.StatusUnauthorized, "off loopback, send the controller's token_file as \"Authorization: Bearer TOKEN\"")
+		case slices.ContainsFunc(origins, func(origin string) bool { return strings.EqualFold(origin[strings.Index(origin, "//")+2:], r.Host) }):
+			next.ServeHTTP(w, r)
 		case !isLocalName(r.Host):
-			fail(w, http.StatusForbidden, "on loopback, the host must be localhost or an address")
+			fail(w, r, http.StatusForbidden, "on loopback, the host must be localhost or an address; behind a proxy, list the page's URL in the setting origins")
 		default:
 			next.ServeHTTP(w, r)
 		}
 	})
+}
+
+// originGuard keeps any site that the operator visits from having the browser give orders over loopback.
+func originGuard(origins []string) (*http.CrossOriginProtection, error) {
+	p := http.NewCrossOriginProtection()
+	p.SetDenyHandler(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		fail(w, r, http.StatusForbidden, fmt.Sprintf("a page from %.100q may give no orders; if a proxy shows this controller there, list it in the setting origins", r.Header.Get("Origin")))
+	}))
+	for _, origin := range origins {
+		if err := p.AddTrustedOrigin(origin); err != nil {
+			return nil, err
+		}
+	}
+	return p, nil
 }
 
 // isLocalName is false for a web page whose own name has been pointed at the loopback address.

@@ -22,7 +22,7 @@ func TestGuard(t *testing.T) {
 		r, w := httptest.NewRequest(http.MethodGet, "http://localhost/", nil), httptest.NewRecorder()
 		r.RemoteAddr = c.client
 		r.Header.Set("Authorization", c.header)
-		if guard(c.token, http.HandlerFunc(func(http.ResponseWriter, *http.Request) {})).ServeHTTP(w, r); w.Code != c.want {
+		if guard(c.token, nil, http.HandlerFunc(func(http.ResponseWriter, *http.Request) {})).ServeHTTP(w, r); w.Code != c.want {
 			t.Errorf("%+v: got %d", c, w.Code)
 		}
 	}

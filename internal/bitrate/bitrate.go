@@ -6,6 +6,8 @@ import (
 	"math"
 	"strconv"
 	"strings"
+
+	"o2o/internal/value"
 )
 
 // A Rate is in bit/s. Zero means none.
@@ -31,12 +33,21 @@ func (r Rate) Check() error {
 	return nil
 }
 
-// UnmarshalText reads a rate such as "4mbit" or "1.5 Mbit/s".
+// UnmarshalText reads a rate such as "4mbit", "1.5 Mbit/s", "2Mbps" or "54Mb/s". It refuses "2MB/s", which is in bytes.
 func (r *Rate) UnmarshalText(text []byte) error {
-	s := strings.TrimSuffix(strings.ToLower(strings.TrimSpace(string(text))), "/s")
+	s := strings.TrimSpace(string(text))
+	if strings.HasSuffix(s, "B/s") || strings.HasSuffix(s, "Bps") {
+		return errors.New("looks like bytes a second; give bits, such as 8mbit for 1MB/s")
+	}
+	s = value.Word(s)
+	for _, spelling := range []string{"bit/s", "bits/s", "bits", "bps", "b/s"} {
+		if before, ok := strings.CutSuffix(s, spelling); ok {
+			s = before + "bit"
+		}
+	}
 	for _, unit := range units {
-		number, ok := strings.CutSuffix(s, unit.name)
-		if v, err := strconv.ParseFloat(strings.TrimSpace(number), 64); ok && err == nil && v > 0 {
+		number, hasUnit := strings.CutSuffix(s, unit.name)
+		if v, ok := value.Number(number); hasUnit && ok && v > 0 {
 			*r = max(1, Rate(math.Round(min(v, 1e9)*float64(unit.size))))
 			return r.Check()
 		}

@@ -17,6 +17,8 @@ import (
 	"time"
 
 	"go.yaml.in/yaml/v3"
+
+	"o2o/internal/value"
 )
 
 const (
@@ -48,6 +50,14 @@ func Read(path string) ([]byte, error) {
 // Decode sets the fields of a struct that data names, and then calls check, which may return a
 // *FieldError. Data is UTF-8, or UTF-16 with a byte-order mark. Errors start with name and a line.
 func Decode[T any](name string, data []byte, into *T, check func(T) error) error {
+	err := decode(name, data, into, check)
+	if at := bytes.Index(data, []byte("\u00a0")); err != nil && at >= 0 {
+		return fmt.Errorf("%w; line %d has a non-breaking space, which looks like a plain one but is none", err, 1+bytes.Count(data[:at], []byte("\n")))
+	}
+	return err
+}
+
+func decode[T any](name string, data []byte, into *T, check func(T) error) error {
 	if len(data) > maxFileSize {
 		return fmt.Errorf("%s: larger than the limit of 1 MiB", name)
 	}
@@ -120,6 +130,8 @@ func (d decoder) decode(n *yaml.Node, v reflect.Value, path string) error {
 		return nil
 	case hasStandIn:
 		return standIn.UnmarshalYAML(func(into any) error { return d.decode(n, reflect.ValueOf(into).Elem(), path) })
+	case v.Type() == reflect.TypeFor[value.Ports]():
+		return d.ports(n, v, path)
 	case v.Kind() == reflect.Slice:
 		return d.list(n, v, path)
 	case v.Kind() == reflect.Map, v.Kind() == reflect.Struct && !isText:
@@ -139,20 +151,27 @@ func scalar(n *yaml.Node, v reflect.Value) string {
 	switch target := v.Addr().Interface().(type) {
 	case *netip.Prefix:
 		rule = "must be an address with a prefix length, such as 10.0.0.1/16"
+		if p, ok := value.Network(n.Value); ok && strings.TrimSpace(n.Value) != p.Addr().String() {
+			*target = p
+			return ""
+		}
 	case *netip.Addr:
 		rule = "must be an address with no prefix length, such as 192.168.1.2"
 	case *time.Duration:
-		rule = "must be a time with a unit, such as 500ms or 2s"
+		var ok bool
+		*target, ok = value.Duration(n.Value)
+		return unless(ok, "must be a time such as 500ms, 2s or 1d")
 	case *bool:
 		rule = "must be true or false"
+		n = &yaml.Node{Kind: yaml.ScalarNode, Value: value.Word(n.Value)} // also in quotes
 	case *float64:
-		rule = "must be a number, such as 2 or 1.5"
+		var ok bool
+		*target, ok = Number(n.Value)
+		return unless(ok, "must be a number, such as 2 or 1.5")
 	case *int:
 		var err error
-		if *target, err = strconv.Atoi(n.Value); err != nil {
-			return "must be a whole number"
-		}
-		return ""
+		*target, err = strconv.Atoi(strings.TrimSpace(n.Value))
+		return unless(err == nil, "must be a whole number")
 	case encoding.TextUnmarshaler:
 		if err := target.UnmarshalText([]byte(n.Value)); err != nil {
 			return err.Error()
@@ -163,6 +182,44 @@ func scalar(n *yaml.Node, v reflect.Value) string {
 		return rule
 	}
 	return ""
+}
+
+func unless(ok bool, rule string) string {
+	if ok {
+		return ""
+	}
+	return rule
+}
+
+// Number reads a decimal number, or one of YAML's other forms, such as 1_000.
+func Number(text string) (float64, bool) {
+	n, ok := value.Number(text)
+	if !ok && strings.TrimSpace(text) != "" {
+		ok = (&yaml.Node{Kind: yaml.ScalarNode, Value: text}).Decode(&n) == nil
+	}
+	return n, ok
+}
+
+// ports takes one value for a list of one.
+func (d decoder) ports(n *yaml.Node, v reflect.Value, path string) error {
+	all, items := value.Ports{}, n.Content
+	if n.Kind != yaml.SequenceNode {
+		items = []*yaml.Node{n}
+	}
+	for i, item := range items {
+		at := fmt.Sprintf("%s[%d]", path, i)
+		d.lines[at] = item.Line
+		ports, ok := value.ReadPorts(item.Value)
+		if !ok || item.Kind != yaml.ScalarNode {
+			return &FieldError{at, fmt.Sprintf("%.40q must be from 1 to 65535, or a range such as 8000-8010", item.Value)}
+		}
+		all = append(all, ports...)
+		if len(all) > maxItems {
+			return &FieldError{path, fmt.Sprintf("no list takes more than %d items", maxItems)}
+		}
+	}
+	v.Set(reflect.ValueOf(all))
+	return nil
 }
 
 func (d decoder) list(n *yaml.Node, v reflect.Value, path string) error {

@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"o2o/controller/api"
+	"o2o/controller/internal/web"
 )
 
 // static has the graph library in lib/ only if scripts/page-libs ran before the build.
@@ -79,7 +80,7 @@ func file(kind string, data []byte) http.HandlerFunc {
 		h.Set("Cache-Control", "no-cache")
 		h.Set("ETag", tag)
 		h.Set("Vary", "Accept-Encoding")
-		if strings.Contains(r.Header.Get("Accept-Encoding"), "gzip") {
+		if web.AcceptsGzip(r) {
 			h.Set("Content-Encoding", "gzip")
 			body = compressed()
 		}

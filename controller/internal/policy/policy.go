@@ -15,6 +15,7 @@ import (
 
 	"o2o/controller/internal/compile"
 	"o2o/internal/ipproto"
+	"o2o/internal/value"
 	"o2o/internal/yamlfile"
 )
 
@@ -32,8 +33,8 @@ type Policy struct {
 	Source      netip.Prefix   `yaml:"source"`
 	Destination netip.Prefix   `yaml:"destination"`
 	Protocol    ipproto.Number `yaml:"protocol"`
-	Ports       []int          `yaml:"ports"`
-	SourcePorts []int          `yaml:"source_ports"`
+	Ports       value.Ports    `yaml:"ports"`
+	SourcePorts value.Ports    `yaml:"source_ports"`
 	Path        []netip.Addr   `yaml:"path"`
 	Line        int            `yaml:"-"`
 }
@@ -135,11 +136,11 @@ func (p Policy) checkPorts(key string, ports []int) *yamlfile.FieldError {
 	case p.Protocol != ipproto.TCP && p.Protocol != ipproto.UDP:
 		return fault(key, "needs protocol tcp or udp")
 	case len(ports) == 0 || len(ports) > maxMatches:
-		return fault(key, "must list 1 to %d ports; leave it out for all", maxMatches)
+		return fault(key, "must list 1 to %d ports, since each takes a rule, and has %d; leave it out for all", maxMatches, len(ports))
 	}
 	for i, port := range ports {
-		if port < 1 || port > 65535 || slices.Contains(ports[:i], port) {
-			return fault(fmt.Sprintf("%s[%d]", key, i), "%d must be from 1 to 65535, and listed once", port)
+		if slices.Contains(ports[:i], port) {
+			return fault(key, "%d must be listed once", port)
 		}
 	}
 	return nil
