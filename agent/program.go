@@ -58,7 +58,8 @@ func (a *agent) replan() {
 	}
 	sw.plan = o2o.Snapshot{
 		Pairs: len(a.cfg.Radios), Radios: radios, SRAM: sram, ControlSubnets: controlSubnets(a.cfg, radios),
-		Epoch: sw.plan.Epoch, Unwatched: a.control.tcam.keeping(), GateOpen: a.gateOpen(), KernelTransit: a.kernelTransit(), Controllers: slices.Clone(a.cfg.Discover),
+		Epoch: sw.plan.Epoch, Unwatched: a.control.tcam.keeping(), GateOpen: a.gateOpen(), Controllers: slices.Clone(a.cfg.Discover),
+		KernelTransit: a.kernelTransit(), Firewall: a.kernelTransit() && a.firewall.deed != "",
 	}
 	for _, c := range a.cfg.Controllers {
 		sw.plan.Controllers = append(sw.plan.Controllers, netip.PrefixFrom(c.Addr(), 32))

@@ -1,6 +1,7 @@
 package integration_test
 
 import (
+	"bytes"
 	"fmt"
 	"strings"
 	"syscall"
@@ -9,6 +10,7 @@ import (
 
 	"o2o/agent/status"
 	"o2o/lab/labtest"
+	of "o2o/ovs/openflow"
 )
 
 func TestTransitFollowsTheFirewall(t *testing.T) {
@@ -43,4 +45,33 @@ func TestTransitFollowsTheFirewall(t *testing.T) {
 	waitStatus(t, b, "transit in the kernel", func(s status.Status) bool { return s.Transit.Kernel })
 	labtest.Run(t, b, "nft", "flush chain inet fw f; add rule inet fw f iifname mesh0 oifname mesh0 accept")
 	waitTransitInOVS(t, l, b)
+}
+
+func TestSteeredTransitMeetsTheFirewall(t *testing.T) {
+	t.Parallel()
+	f := startFork(t, nil)
+	p := f.connect()
+	p.do(flow(1, ipv4To(farLAN), via(f.other)))
+	f.waitWay(f.source, farAddr, f.other)
+	labtest.Run(t, f.router, "nft", "add table inet fw; add chain inet fw f { type filter hook forward priority 0; }; add rule inet fw f udp length 19 drop")
+	waitOutput(t, f.router, "status", "Transit through the kernel")
+	f.serial = 100
+	f.waitWay(f.source, farAddr, f.other)
+
+	// The firewall takes the datagrams numbered 10 to 99, whose text has 11 bytes.
+	f.drain()
+	f.serial = 98
+	f.send(f.source, farAddr)
+	f.wantNext(f.send(f.source, farAddr))
+
+	t.Log("so does a packet that the controller sends on")
+	p.do(flow(2, append(of.Match{of.FieldInPort.Is(1)}, ipv4To(farLAN)...), of.Output(of.PortController)))
+	f.serial = 98
+	var passes string
+	for range 2 {
+		passes = f.send(f.source, farAddr)
+		in := event(p, func(in of.PacketIn) bool { return bytes.Contains(in.Data, []byte(passes)) })
+		p.do(of.PacketOut{InPort: in.InPort(), Actions: []of.Action{via(f.other)}, Data: in.Data})
+	}
+	f.wantNext(passes)
 }

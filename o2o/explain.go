@@ -95,7 +95,9 @@ func Explain(trace string) Verdict {
 		case tableOutput:
 			v.PassedOn = v.PassedOn || s.priority == priorityToKernel
 		case TableSteer:
-			if s.priority != prioritySteer {
+			if s.priority == priorityFirewall {
+				before = strings.TrimSuffix(before, "leaves it to OLSR; ") + "steers it once it has passed the firewall; "
+			} else if s.priority != prioritySteer && s.priority != priorityFirewall+1 {
 				before = strings.TrimSuffix(before, "leaves it to OLSR; ") + "names a neighbour that is unknown, silent or on a smaller MTU; "
 			}
 		case tableSRAM:

@@ -42,7 +42,7 @@ var pipeline = [tableCount]struct {
 	TableTCAM:     {"tcam", []uint8{tableRoute, TableSteer, tablePort, tableFlooded}},
 	tableRoute:    {"route", []uint8{tableRoute, tableSRAM, TableNextHop, tableKernel, tableRepair, tableLoop}},
 	tableSRAM:     {"sram", nil},
-	TableSteer:    {"steer", []uint8{tableRoute, TableNextHop}},
+	TableSteer:    {"steer", []uint8{tableRoute, tableSRAM, TableSteer, TableNextHop}},
 	TableNextHop:  {"next hop", []uint8{TableNextHop, tableKernel}},
 	tableKernel:   {"kernel", nil},
 	tableRepair:   {"repair", []uint8{tableRoute, TableNextHop}},

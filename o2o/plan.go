@@ -21,6 +21,7 @@ type Snapshot struct {
 	Unwatched      bool   // the TCAM has rules that no controller would repair
 	Epoch          uint64 // tells this installation from an earlier one; see HasEpoch
 	KernelTransit  bool   // OLSR transit goes through the kernel and its firewall
+	Firewall       bool   // so does what a controller steers, before it is steered
 	Repair         Repair
 }
 
@@ -32,12 +33,13 @@ type Neighbour struct {
 
 // Priorities that `o2o rules` and `o2o explain` recognise.
 const (
-	priorityControl = 300 // in classify
-	prioritySource  = 300 // in route
-	priorityLooked  = 210 // in route
-	prioritySteer   = 100 // in steer
-	priorityLoop    = 400 // in steer
-	priorityNarrow  = 200 // in steer and next hop: the way out has a smaller MTU
+	priorityControl  = 300 // in classify
+	prioritySource   = 300 // in route
+	priorityLooked   = 210 // in route
+	prioritySteer    = 100 // in steer
+	priorityLoop     = 400 // in steer
+	priorityFirewall = 250 // in steer
+	priorityNarrow   = 200 // in steer and next hop: the way out has a smaller MTU
 )
 
 // Plan returns the rules for s, apart from the lease and the controller's.
@@ -214,6 +216,7 @@ func (s Snapshot) steer() []of.FlowMod {
 	for ttl := uint64(minLoopTTL); s.Unwatched && ttl <= maxLoopTTL; ttl++ {
 		rules = append(rules, rule(TableSteer, priorityLoop, of.Match{isIPv4, of.FieldTTL.Is(ttl)}, bounce))
 	}
+	rules = append(rules, s.firewallFirst()...)
 	for _, n := range s.Neighbours {
 		named := regSteer.Is(number(n.Addr))
 		rules = append(rules, rule(TableSteer, 300,
@@ -228,6 +231,22 @@ func (s Snapshot) steer() []of.FlowMod {
 		}
 		rules = append(rules, rule(TableSteer, prioritySteer, of.Match{isIPv4, named},
 			of.Apply(set(regHopAddr, number(n.Addr)), set(regHopPort, uint64(n.Port))), of.Goto(TableNextHop)))
+	}
+	return rules
+}
+
+// firewallFirst hands steered transit to the kernel, if that would send it on by a radio. What the firewall lets
+// pass comes back by an internal port, and meets the controller's rule again. A packet-out has yet to be looked up.
+func (s Snapshot) firewallFirst() (rules []of.FlowMod) {
+	if !s.Firewall {
+		return nil
+	}
+	for _, in := range s.Radios {
+		rules = append(rules, rule(TableSteer, priorityFirewall+1, of.Match{inPort(in.Port), isIPv4, regLooked.Is(0)},
+			of.Apply(in.setView(), of.Resubmit(tableSRAM), set(regLooked, 1), of.Resubmit(TableSteer))))
+		for _, out := range s.Radios {
+			rules = append(rules, rule(TableSteer, priorityFirewall, of.Match{inPort(in.Port), regHopPort.Is(uint64(out.Port))}, of.Apply(of.Resubmit(tableRoute))))
+		}
 	}
 	return rules
 }

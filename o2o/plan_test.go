@@ -18,6 +18,7 @@ import (
 
 func randomSnapshot(rng *rand.Rand) Snapshot {
 	s := Snapshot{Pairs: 2, Radios: testRadios[:rng.IntN(3)], GateOpen: rng.IntN(2) == 0, Unwatched: rng.IntN(4) == 0, KernelTransit: rng.IntN(4) == 0}
+	s.Firewall = s.KernelTransit && s.GateOpen
 	v := randomRoutes(rand.New(rand.NewPCG(rng.Uint64N(2), 0)), 30+rng.IntN(3), 1)
 	v.Rules[0].In = []string{"", "", "mesh1"}[rng.IntN(3)]
 	s.SRAM = Mirror(v, s.Radios)
