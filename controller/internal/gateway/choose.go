@@ -164,7 +164,7 @@ func (c *choice) refuse(n mesh.Node, using bool) string {
 	}
 	uplink := c.engine.Health.Uplink(c.view.ID(n))
 	proven := uplink.State() == api.UplinkUp || using && uplink.State() != api.UplinkDown
-	if why := c.refuseUplink(uplink, proven, using); why != "" {
+	if why := c.refuseUplink(n, uplink, proven, using); why != "" {
 		return why
 	}
 	way, verdict := c.try(n)
@@ -199,9 +199,10 @@ func (c *choice) refuseGateway(n mesh.Node) string {
 	return ""
 }
 
-func (c *choice) refuseUplink(uplink *health.Uplink, proven, using bool) string {
+func (c *choice) refuseUplink(n mesh.Node, uplink *health.Uplink, proven, using bool) string {
 	reviewed, optional := c.mayTry(c.packet), !using && !c.failed
-	mayTry := c.asks && reviewed || c.failed && uplink.State() != api.UplinkDown
+	// An uplink that refuses would end the connection, unless that refusal can be caught.
+	mayTry := c.asks && reviewed && (c.failed || c.catcher(c.packet, n).IsValid()) || c.failed && uplink.State() != api.UplinkDown
 	switch {
 	case uplink.Filters() && optional:
 		return "its uplink has lost a connection that another gateway carried; it may filter"

@@ -220,7 +220,8 @@ func (f *flow) returns(v *mesh.View, stalled bool) bool {
 // gone reports whether there is proof that a gateway which the map no longer shows has stopped carrying the flow.
 func (f *flow) gone(v *mesh.View) bool {
 	e, n := f.engine, v.Node(f.gateway)
-	if !f.held || v.IsGateway(n) && !v.Stale {
+	// On an old map the counters may tell. But a request's rule can hide replies from them, and TCP would not survive that mistake.
+	if !f.held || v.IsGateway(n) && (!v.Stale || f.tied()) {
 		f.missing = time.Time{}
 		return false
 	}
@@ -228,8 +229,10 @@ func (f *flow) gone(v *mesh.View) bool {
 	switch r := e.Connected(cmp.Or(e.Router(n), f.gateway)); {
 	case r != nil && r.Exit.NextHop.IsValid(), f.stranded: // it sends its own traffic into the mesh
 		return true
-	case f.pair.answered(), f.tied() && f.proven && f.pair.replies != nil:
+	case f.pair.answered():
 		return f.stalled()
+	case f.tied() && f.proven && f.pair.replies != nil && len(f.pair.replies.Plan().Hops) == 0: // the map has lost their way too
+		return false
 	}
 	return !v.Stale && (!f.chosen || e.Now.Sub(f.missing) > patience)
 }

@@ -33,7 +33,7 @@ func (g *Gateways) Memory() Memory {
 	for _, l := range []*list.List{&g.asleep, &g.active} {
 		for f := range all(l) {
 			b := Binding{Flow: f.Flow, Latest: f.latest, Seen: f.since}
-			if f.held {
+			if f.held && !f.untried() {
 				b.Gateway = f.gateway
 			}
 			if f.intent != nil {

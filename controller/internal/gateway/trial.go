@@ -39,8 +39,8 @@ type trial struct {
 	tried    []tried
 	began    time.Time // on this gateway
 	resent   time.Time
-	checking bool // whether an answer is still on its way from the router
-	shared   bool // it holds the client's rule for refusals
+	checking bool         // whether an answer is still on its way from the router
+	catchers []netip.Addr // the routers on which it holds the client's rule for refusals
 }
 
 type tried struct {
@@ -107,7 +107,12 @@ func (f *flow) watch(p packet, b binding) {
 	}
 	f.trial, f.trials, f.unanswered = t, append(f.trials, t), !f.proven
 	t.rules.OnPacket, t.rules.Hurried = t.take, true
-	t.rules.OnLost = func(compile.Rule, bool) { f.endTrial() }
+	t.rules.OnLost = func(r compile.Rule, _ bool) {
+		f.endTrial()
+		if f.untried() && e.Connected(r.At) == nil {
+			f.bind(netip.Addr{}, false, false)
+		}
+	}
 	t.try()
 	t.rules.Apply([][]compile.Rule{rules}, func(err error) {
 		if err != nil && f.trial == t {
@@ -115,6 +120,9 @@ func (f *flow) watch(p packet, b binding) {
 		}
 	})
 }
+
+// untried reports whether the flow is diverted and has had no answer. Its rules are not kept, so without the controller it opens by OLSR.
+func (f *flow) untried() bool { return f.chosen && f.unanswered }
 
 // atHome reports whether the first router is the client's own.
 func (t *trial) atHome() bool {
@@ -133,10 +141,18 @@ func (t *trial) try() {
 		u := e.Health.Uplink(t.uplink)
 		u.Trials, u.Tried = u.Trials+1, e.Now
 	}
-	if key := [2]netip.Addr{t.first.At, t.Src}; t.chosen && !t.shared {
-		t.shared = true
-		get(t.refusals, key, func() *sharedRule { return &sharedRule{Program: e.Put(compile.Refusals(key[0], key[1]), nil)} }).users++
+	if at := t.catcher(t.first, e.View().Node(t.exit)); t.chosen && at.IsValid() && !slices.Contains(t.catchers, at) {
+		t.catchers = append(t.catchers, at)
+		get(t.refusals, [2]netip.Addr{at, t.Src}, func() *sharedRule { return &sharedRule{Program: e.Put(compile.Refusals(at, t.Src), nil)} }).users++
 	}
+}
+
+// catcher returns a connected router that a gateway's refusal of a packet is sure to pass, or the zero Addr.
+func (g *Gateways) catcher(p packet, gateway mesh.Node) netip.Addr {
+	if g.seesReplies(p) {
+		return p.At
+	}
+	return g.engine.Router(gateway)
 }
 
 func (f *flow) endTrial() {
@@ -149,7 +165,8 @@ func (f *flow) endTrial() {
 		f.engine.Health.Uplink(t.uplink).Trials--
 	}
 	t.rules.Close()
-	if key := [2]netip.Addr{t.first.At, f.Src}; t.shared {
+	for _, at := range t.catchers {
+		key := [2]netip.Addr{at, f.Src}
 		f.refusals[key].users--
 		if f.refusals[key].users == 0 {
 			f.refusals[key].Close()

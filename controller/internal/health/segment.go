@@ -65,6 +65,8 @@ type segmentKey struct {
 	from, next netip.Addr
 	to         netip.Addr // the destination's router; zero for the Internet
 	port       uint32
+	// passes says that it ends at a gateway which must steer the packets on. Those that come by a tunnel leave there instead.
+	passes bool
 }
 
 type segment struct {
@@ -100,7 +102,9 @@ func (h *Health) Check(w Way) (worst Verdict) {
 }
 
 func (h *Health) check(v *mesh.View, w Way, step mesh.Step) Verdict {
-	hops, caught := reach(v, w.Routes, step.To)
+	hops, catchers := reach(v, w.Routes, step.To)
+	caught := len(catchers) > 0
+	passes := w.Routes.To == mesh.None && w.To != mesh.None && slices.ContainsFunc(catchers, func(n mesh.Node) bool { return n != w.To && v.IsGateway(n) })
 	// The agent watches a neighbour by itself. But it steers nothing onto a radio with a smaller MTU.
 	watched := hops == 1 && h.in.Port(step.From, step.To) != 0
 	if watched && len(v.Addrs(step.From)) == 1 {
@@ -113,7 +117,7 @@ func (h *Health) check(v *mesh.View, w Way, step mesh.Step) Verdict {
 	case hops > 1 && !caught && !source.IsValid():
 		return Unprovable
 	}
-	key := segmentKey{v.ID(step.From), v.ID(step.To), v.ID(w.Routes.To), h.port(w, step.From)}
+	key := segmentKey{v.ID(step.From), v.ID(step.To), v.ID(w.Routes.To), h.port(w, step.From), passes}
 	s := h.segments[key]
 	if s == nil {
 		s = &segment{segmentKey: key}
@@ -122,7 +126,7 @@ func (h *Health) check(v *mesh.View, w Way, step mesh.Step) Verdict {
 	if now := h.in.Now; now.Sub(s.used) > 2*inUseFor || now.Sub(s.used) > inUseFor && !s.Up {
 		s.Streak, s.arrival, s.longer = Streak{sent: s.sent, heard: s.sent}, netip.Addr{}, 0
 	}
-	s.used, s.hops, s.caught, s.asked = h.in.Now, hops, caught, source.IsValid()
+	s.used, s.hops, s.caught, s.asked = h.in.Now, hops, caught, source.IsValid() && !passes
 	s.probe = Probe{At: h.in.Router(step.From), Port: key.port, Next: h.in.Neighbour(step.From, step.To), Src: cmp.Or(source, w.Src), Dst: w.Dst}
 	// From an internal port a packet can leave only by radio. One of the controller's own is routed, also into a tunnel.
 	if h.in.Port(step.From, step.To) == 0 && slices.Equal(w.Routes.Next(step.From), []mesh.Node{step.To}) {
@@ -158,13 +162,16 @@ func (w Way) leads(from, to mesh.Node) bool {
 	return slices.Contains(reached, to)
 }
 
-// reach returns after how many hops a segment that begins with a router may end, and whether at a connected router.
-func reach(v *mesh.View, routes *mesh.Routes, first mesh.Node) (hops int, caught bool) {
+// reach returns after how many hops a segment that begins with a router may end, and the connected routers at which it may.
+func reach(v *mesh.View, routes *mesh.Routes, first mesh.Node) (hops int, catchers []mesh.Node) {
 	depth := map[mesh.Node]int{first: 1}
 	for queue := []mesh.Node{first}; len(queue) > 0; queue = queue[1:] {
 		n := queue[0]
 		if v.Steerable(n) || routes.Delivers(n) {
-			hops, caught = cmp.Or(hops, depth[n]), caught || v.Steerable(n)
+			hops = cmp.Or(hops, depth[n])
+			if v.Steerable(n) {
+				catchers = append(catchers, n)
+			}
 			continue
 		}
 		for _, next := range routes.Next(n) {
@@ -173,7 +180,7 @@ func reach(v *mesh.View, routes *mesh.Routes, first mesh.Node) (hops int, caught
 			}
 		}
 	}
-	return max(hops, 1), caught
+	return max(hops, 1), catchers
 }
 
 // port returns the internal port of the radio on which the packets come to a router. The agent treats the two alike.

@@ -33,6 +33,11 @@ func TestNeverWorseOnRareMeshes(t *testing.T) {
 		"DNS from behind legacy routers loses its uplink":           1016,
 		"the map empties before a connection's replies are counted": 1116,
 		"a client's first query meets an uplink that has just died": 1171,
+		"the map is stale, and replies pass no rule":                1282,
+		"a request's path comes to another gateway by a tunnel":     1851,
+		"an untested uplink's refusal would pass no rule":           1967,
+		"the controller restarts during a trial":                    2208,
+		"the map is stale, and a request hides the replies":         2358,
 	} {
 		if faults := new(tally).compare(t, seed); faults != "" {
 			t.Errorf("%s: %s", name, faults)
