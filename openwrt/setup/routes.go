@@ -59,7 +59,7 @@ func eachRoute(devices []string, f func(source routeSource, dst string, overDevi
 		return fmt.Errorf("read the routes: %w", err)
 	}
 	for _, r := range routes {
-		hops := append(r.MultiPath, &netlink.NexthopInfo{LinkIndex: r.LinkIndex, Gw: r.Gw, Via: r.Via})
+		hops := append([]*netlink.NexthopInfo{{LinkIndex: r.LinkIndex, Gw: r.Gw, Via: r.Via}}, r.MultiPath...)
 		for _, hop := range hops {
 			// A tunnel needs no next hop, and a link's own subnet is no daemon's route.
 			if over := indexes[hop.LinkIndex]; r.Type == unix.RTN_UNICAST && (hop.Gw != nil || hop.Via != nil || !over && hop.LinkIndex != 0) {

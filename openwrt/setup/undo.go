@@ -191,9 +191,9 @@ func (s Setup) removeBridges(ctx context.Context, r record, booting bool) error 
 // setDatabaseAside keeps a switch that cannot be asked now from taking the radios when it starts some day.
 func (s Setup) setDatabaseAside(bridges []string) error {
 	const database = "etc/openvswitch/conf.db"
-	data, err := os.ReadFile(s.path(database))
-	if err != nil || !slices.ContainsFunc(bridges, func(name string) bool { return bytes.Contains(data, []byte(`"`+name+`"`)) }) {
-		return nil // Open vSwitch would find no bridge either
+	data, _ := os.ReadFile(s.path(database)) // Open vSwitch could not read it either
+	if !slices.ContainsFunc(bridges, func(name string) bool { return bytes.Contains(data, []byte(`"`+name+`"`)) }) {
+		return nil
 	}
 	s.sayf("Warning: Open vSwitch does not run, so its database is now /%s.with-o2o.", database)
 	return os.Rename(s.path(database), s.path(database+".with-o2o"))
