@@ -3,7 +3,12 @@ package agent
 import (
 	"fmt"
 	"slices"
+	"time"
 
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+
+	"o2o/agent/config"
 	"o2o/agent/internal/plain"
 	"o2o/agent/internal/revive"
 	"o2o/agent/status"
@@ -25,6 +30,9 @@ func (a *agent) followDaemons() {
 	f := &a.fallback
 	f.state = f.daemons.State()
 	if !f.state.Plain || a.sw != nil {
+		if f.bypass.HoldsTaps() {
+			defer a.handOver()()
+		}
 		f.bypass.Part()
 		if f.joined > 0 {
 			a.Log.Info("Open vSwitch is back")
@@ -37,7 +45,31 @@ func (a *agent) followDaemons() {
 		_, exists := a.view.Link(p.Interface)
 		return !p.Attach || !exists && a.bridge.internal[p.Interface].index == 0
 	})
+	if taps := f.daemons.TakeTaps(); len(taps) > 0 {
+		defer a.handOver()()
+		f.bypass.Close()
+		for _, tap := range taps {
+			_ = tap.Close()
+		}
+	}
 	f.joined, f.err = f.bypass.Join(pairs, a.cfg.Datapath == "netdev")
+}
+
+// handOver keeps olsrd from seeing the moment in which tap devices change hands and have no carrier. It would
+// forget all that it knows on them. The function that it returns waits for the carriers, and lets olsrd go on.
+func (a *agent) handOver() (done func()) {
+	const within, every = 500 * time.Millisecond, 5 * time.Millisecond
+	resume := a.olsrd.daemon.Pause()
+	lacksCarrier := func(r config.Radio) bool {
+		link, err := netlink.LinkByName(r.Interface)
+		return err == nil && link.Attrs().RawFlags&(unix.IFF_UP|unix.IFF_LOWER_UP) == unix.IFF_UP
+	}
+	return func() {
+		defer resume()
+		for end := time.Now().Add(within); a.olsrd.daemon.Runs() && slices.ContainsFunc(a.cfg.Radios, lacksCarrier) && time.Now().Before(end); {
+			time.Sleep(every)
+		}
+	}
 }
 
 func (a *agent) describeFallback(s *status.Status) {

@@ -98,7 +98,7 @@ func Explain(trace string) Verdict {
 			if s.priority == priorityFirewall {
 				before = strings.TrimSuffix(before, "leaves it to OLSR; ") + "steers it once it has passed the firewall; "
 			} else if s.priority != prioritySteer && s.priority != priorityFirewall+1 {
-				before = strings.TrimSuffix(before, "leaves it to OLSR; ") + "names a neighbour that is unknown, silent or on a smaller MTU; "
+				before = strings.TrimSuffix(before, "leaves it to OLSR; ") + "names a neighbour that is unknown, silent, or on a radio that its MTU or the firewall rules out; "
 			}
 		case tableSRAM:
 			route = routeName(s)
@@ -136,7 +136,7 @@ func (v *Verdict) sendOn(s step, route string) {
 	} else if s.priority == priorityNarrow {
 		v.Reason += ", which leaves by a radio with a smaller MTU"
 	} else if route != "no route" {
-		v.Reason += ", which has no live next hop on a radio that the switch could use"
+		v.Reason += ", which has no live next hop on a radio that the switch could use, or which an ip rule for only some packets may overrule"
 	}
 }
 

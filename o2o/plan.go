@@ -224,7 +224,7 @@ func (s Snapshot) steer() []of.FlowMod {
 		if chosen[n.Addr] != n || s.Repair.lost(n.NextHop) {
 			continue
 		}
-		for _, in := range s.wider(s.radio(n.Port)) {
+		for _, in := range s.barredFrom(s.radio(n.Port)) {
 			rules = append(rules,
 				rule(TableSteer, priorityNarrow, of.Match{inPort(in.Port), named}, of.Apply(fallBack)),
 				rule(TableSteer, priorityNarrow, of.Match{inPort(InternalPort(in.Port)), named}, of.Apply(fallBack)))
@@ -233,6 +233,15 @@ func (s Snapshot) steer() []of.FlowMod {
 			of.Apply(set(regHopAddr, number(n.Addr)), set(regHopPort, uint64(n.Port))), of.Goto(TableNextHop)))
 	}
 	return rules
+}
+
+// barredFrom returns the radios whose packets are not steered onto out. They may be too large, or a
+// firewall has let them pass for the radio that the kernel chose, and might not for another.
+func (s Snapshot) barredFrom(out Radio) []Radio {
+	if s.Firewall {
+		return slices.DeleteFunc(slices.Clone(s.Radios), func(in Radio) bool { return in.Port == out.Port && in.Link.MTU <= out.MTU })
+	}
+	return s.wider(out)
 }
 
 // firewallFirst hands steered transit to the kernel, if that would send it on by a radio. What the firewall lets

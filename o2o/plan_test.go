@@ -153,3 +153,21 @@ func FuzzExplain(f *testing.F) {
 		}
 	})
 }
+
+func TestAFirewallKeepsSteeredPacketsOnTheKernelsRadio(t *testing.T) {
+	a, b := testRadios[0], testRadios[1]
+	a.MTU, a.Link.MTU, b.MTU, b.Link.MTU = 1500, 1500, 1500, 1500
+	s := Snapshot{Radios: []Radio{a, b}, SRAM: Mirror(olsr.View{}, nil), Neighbours: []Neighbour{{NextHop{b.Port, neighbour(1).Addr}, olsr.MAC{2}}}}
+	fallsBack := func(from Radio) bool {
+		return slices.ContainsFunc(s.steer(), func(m of.FlowMod) bool {
+			port, _ := m.Match.Get(of.FieldInPort)
+			return m.Priority == priorityNarrow && port.Uint() == uint64(InternalPort(from.Port))
+		})
+	}
+	if fallsBack(a) {
+		t.Error("with no firewall, a packet cannot change its radio")
+	}
+	if s.Firewall = true; !fallsBack(a) || fallsBack(b) {
+		t.Errorf("from the other radio it falls back: %t; from the neighbour's own: %t", fallsBack(a), fallsBack(b))
+	}
+}

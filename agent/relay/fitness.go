@@ -37,7 +37,7 @@ type fitness struct {
 	program    program
 	slaveSince time.Time
 	trial      *trial // nil unless one is running
-	// wary says that it has ignored packets before, and not acted on one since. None waits for it.
+	// wary says that it keeps ignoring packets, or has before, and has not acted on one since. None waits for it.
 	wary bool
 
 	reviewTimer *time.Timer

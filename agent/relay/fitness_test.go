@@ -127,6 +127,20 @@ func TestAControllerThatAsksForLateAnswersForItsPackets(t *testing.T) {
 	}
 }
 
+func TestPacketsGoOnWhileAControllerIsInDoubt(t *testing.T) {
+	b := newBench(t, nil)
+	for hour := range 3 {
+		b.offer(packetTo(1))
+		b.echoed(b.echo.sent, time.Now().Add(time.Duration(hour)*time.Hour))
+		if late := b.relay.counters.Late; late != 0 {
+			t.Fatalf("%d packets went on in hour %d", late, hour)
+		}
+	}
+	if b.offer(packetTo(1)); b.relay.counters.Late != 1 || b.state.Ended != "" {
+		t.Errorf("the counts are %+v, and the state is %+v", b.relay.counters, b.state)
+	}
+}
+
 func TestAGotoAloneIsNoPipeline(t *testing.T) {
 	b := newBench(t, nil)
 	if b.say(rule(of.Goto(1)), of.FlowMod{Table: 2}, of.FlowMod{Table: 1, Command: of.FlowDelete}); b.state.Ended != "" {
@@ -157,7 +171,8 @@ func TestAnOldVerdictLapsesAtNoCost(t *testing.T) {
 	if try(); !b.state.Established {
 		t.Fatal("the exhibits are used for ever")
 	}
-	if b.offer(packetTo(1)); len(b.holds.held) > 0 || r.counters.Late != 1 {
+	late := r.counters.Late
+	if b.offer(packetTo(1)); len(b.holds.held) > 0 || r.counters.Late != late+1 {
 		t.Errorf("a packet waits for it; the counts are %+v", r.counters)
 	}
 	b.say(of.PacketOut{Data: packetTo(1).Data})

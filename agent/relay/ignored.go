@@ -94,6 +94,11 @@ func (g *ignored) settle(echo uint32, patience time.Duration, now time.Time) boo
 	return true
 }
 
+// unexplained reports whether there is doubt, and the controller has not shown within hold that it drops packets on purpose.
+func (g *ignored) unexplained(hold time.Duration, now time.Time) bool {
+	return !g.again.IsZero() && (g.actedOn == nil || now.Sub(g.again) >= hold)
+}
+
 // deadline returns when the controller is unfit unless it has acted, or the zero time.
 func (g *ignored) deadline(patience time.Duration) time.Time {
 	if g.again.IsZero() {

@@ -178,6 +178,8 @@ func (s *Session) echoed(xid uint32, now time.Time) {
 	if s.ignored.settle(xid, s.patience(), now) && s.ignored.actedOn != nil {
 		s.showAgain(*s.ignored.actedOn)
 	}
+	// The next router can begin to doubt only once packets get to it.
+	s.wary = s.wary || s.patience() > 0 && s.ignored.unexplained(s.relay.settings.Hold, now)
 	s.greeted = s.described
 	s.establish()
 }

@@ -97,6 +97,9 @@ func imitate(p ovs.Pair) error {
 	return err
 }
 
+// HoldsTaps reports whether it stands in for the userspace datapath.
+func (b *Bypass) HoldsTaps() bool { return len(b.taps) > 0 }
+
 // Part hands the pairs back to Open vSwitch.
 func (b *Bypass) Part() {
 	if len(b.flows) > 0 {
@@ -105,7 +108,7 @@ func (b *Bypass) Part() {
 	b.Close()
 }
 
-// Close is for the agent's end. On the kernel's datapath the pairs stay joined.
+// Close lets go of the tap devices. On the kernel's datapath the pairs stay joined.
 func (b *Bypass) Close() {
 	for _, t := range b.taps {
 		t.close()

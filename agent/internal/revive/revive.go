@@ -5,6 +5,7 @@ package revive
 
 import (
 	"context"
+	"os"
 	"os/exec"
 	"sync/atomic"
 	"syscall"
@@ -35,6 +36,7 @@ type Watcher struct {
 	vswitchd, database *daemon
 	trust              atomic.Int32 // looks
 	state              atomic.Pointer[State]
+	taps               atomic.Pointer[[]*os.File]
 }
 
 // New returns a Watcher that runs program to start whichever daemon is missing. If that is "",
@@ -65,7 +67,7 @@ func (w *Watcher) Run(ctx context.Context) {
 		v := j.look(vswitchd, database, starting.Load())
 		switch {
 		case v.endSwitch:
-			w.end(w.vswitchd, j.cause)
+			w.endSwitch(j.cause)
 		case v.endDatabase:
 			w.end(w.database, j.cause)
 		case v.start:

@@ -23,7 +23,7 @@ const (
 	// settle is how long after a radio has carried a stream the stream's gauge is sure to show it.
 	settle = window + time.Second
 	// The most that is kept of one report.
-	maxRadios, maxLinks = 16, 256
+	maxRadios, maxLinks = 32, 256
 )
 
 // report is a router's latest, and what follows from it and the one before.

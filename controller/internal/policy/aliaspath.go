@@ -82,7 +82,7 @@ func (p *planner) checkEdge(e edge) error {
 
 // chart works out the rules and the static routes of an alias.
 func (p *planner) chart(a Alias, nodes []mesh.Node, source netip.Addr) (*aliasPath, error) {
-	const maxRadios = 8
+	const maxRadios = 32
 	last := len(nodes) - 1
 	c := &aliasPath{
 		alias: a.Prefix, ingress: p.routers[nodes[0]].at, egress: p.routers[nodes[last]].at, source: source,
