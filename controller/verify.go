@@ -45,17 +45,22 @@ func (c Config) Verify(ctx context.Context) (warnings []string, err error) {
 			warnings = append(warnings, "No policy would be in force: "+err.Error())
 		}
 	}
+	return append(warnings, c.verifyTopology(ctx)...), nil
+}
+
+// verifyTopology reads it if it is a file.
+func (c Config) verifyTopology(ctx context.Context) (warnings []string) {
 	if strings.HasPrefix(c.Topology, "http://") || strings.HasPrefix(c.Topology, "https://") {
-		return warnings, nil
+		return nil
 	}
 	graph, err := info.Fetch(ctx, c.Topology)
 	if err != nil {
-		return append(warnings, "All traffic would go by OLSR: "+err.Error()), nil
+		return []string{"All traffic would go by OLSR: " + err.Error()}
 	}
 	for _, note := range graph.Notes {
 		warnings = append(warnings, "In the topology, "+note+".")
 	}
-	return append(warnings, c.unmatched(graph)...), nil
+	return append(warnings, c.unmatched(graph)...)
 }
 
 // unmatched names the first few settings that match nothing in a topology.

@@ -12,6 +12,7 @@ import (
 
 // On the userspace datapath the kernel gets each frame twice: from the radio, and from the internal port.
 func TestKernelIgnoresItsCopyOfARadiosFrames(t *testing.T) {
+	t.Parallel()
 	f := startFork(t, nil)
 	waitTable(t, f.router, "o2o_radios")
 	t.Run("it does not answer for a packet that a rule forwards", func(t *testing.T) {

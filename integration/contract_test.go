@@ -16,6 +16,7 @@ import (
 )
 
 func TestControllerSeesOneTable(t *testing.T) {
+	t.Parallel()
 	f := startFork(t, nil)
 	labtest.Run(t, f.source, "nft", "add table ip t; add chain ip t c { type filter hook input priority 0; }; add rule ip t c tcp dport 6653 ip dscp != cs6 drop")
 	p := f.connect() // so the channel is marked as network control
@@ -56,6 +57,7 @@ func TestControllerSeesOneTable(t *testing.T) {
 }
 
 func TestStatisticsAreThoseOfOneTable(t *testing.T) {
+	t.Parallel()
 	f := startFork(t, map[string]string{"tcam_size": "1500"})
 	p := f.connect()
 	// Enough for a reply in several parts, sent without waiting.
@@ -89,6 +91,7 @@ func TestStatisticsAreThoseOfOneTable(t *testing.T) {
 }
 
 func TestWhatReachesOutsideTheTableIsRefused(t *testing.T) {
+	t.Parallel()
 	f := startFork(t, nil)
 	p := f.connect()
 	const badPrerequisite of.Fault = 4<<16 | 9 // the switch's own finding
@@ -168,6 +171,7 @@ func TestWhatReachesOutsideTheTableIsRefused(t *testing.T) {
 }
 
 func TestTCAMIsBounded(t *testing.T) {
+	t.Parallel()
 	f := startFork(t, map[string]string{"tcam_size": "3"})
 	p := f.connect()
 	rule := func(i int, idle uint16) of.FlowMod {
@@ -190,6 +194,7 @@ func TestTCAMIsBounded(t *testing.T) {
 }
 
 func TestControllerThatDropsEverythingCutsOnlyData(t *testing.T) {
+	t.Parallel()
 	// The controller is on a LAN address, outside the control subnet, two hybrid hops away.
 	l := labtest.Start(t, lab.Topology{
 		Validity: 3e9, Options: map[string]string{"controller": "192.168.9.1"},

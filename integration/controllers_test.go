@@ -25,6 +25,7 @@ func waitMaster(t *testing.T, n *lab.Node, address string) status.Status {
 }
 
 func TestAgentHandsOverAndReturnsToThePreferredController(t *testing.T) {
+	t.Parallel()
 	f := startFork(t, map[string]string{"controller": "10.0.0.3 10.0.0.1 10.0.0.4", "rescan": "300ms"}) // source accepts and says nothing
 	preferred, err := f.near.StartTestController("--normal")
 	labtest.Must(t, err)
@@ -44,6 +45,7 @@ func TestAgentHandsOverAndReturnsToThePreferredController(t *testing.T) {
 }
 
 func TestDiscoveryAcceptsOnlyTheMeshsController(t *testing.T) {
+	t.Parallel()
 	self := netip.MustParseAddr("10.0.0.2")
 	identities := func() (dir string, controller pki.Identity) {
 		dir = t.TempDir()
@@ -89,6 +91,7 @@ func TestDiscoveryAcceptsOnlyTheMeshsController(t *testing.T) {
 }
 
 func TestAControllerThatNeverReadsHarmsOnlyItself(t *testing.T) {
+	t.Parallel()
 	// On loopback, so that the flood does not fill the link that the pings use.
 	f := startFork(t, map[string]string{"controller": "127.0.0.1", "dead_after": "60", "tcam_size": "100"})
 	f.listener = listenOn(t, f.router, 6653)
@@ -128,6 +131,7 @@ func outsideTheTCAM(t *testing.T, n *lab.Node) string {
 }
 
 func TestNoMessagesChangeAnythingOutsideTheTCAM(t *testing.T) {
+	t.Parallel()
 	f := startFork(t, map[string]string{"dead_after": "60"})
 	p := f.connect()
 	// All next hops are resolved, so the agent has no change of its own to make.

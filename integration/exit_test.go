@@ -34,6 +34,7 @@ func (p *peer) wantExit(want of.Exit) {
 }
 
 func TestExitFollowsTheDefaultRoute(t *testing.T) {
+	t.Parallel()
 	f := startFork(t, nil)
 	near, other := f.near.Addr(), f.other.Addr()
 	labtest.Must(t, f.router.SetRoute(netip.MustParsePrefix("0.0.0.0/0"), near, 0))
@@ -75,6 +76,7 @@ func TestExitFollowsTheDefaultRoute(t *testing.T) {
 }
 
 func TestHalvesOfTheDefaultRouteAreInternet(t *testing.T) {
+	t.Parallel()
 	f := startFork(t, nil)
 	for _, dst := range []string{"0.0.0.0/0", "0.0.0.0/1", "128.0.0.0/1"} {
 		labtest.Must(t, f.router.SetRoute(netip.MustParsePrefix(dst), f.near.Addr(), 0))
@@ -89,6 +91,7 @@ func TestHalvesOfTheDefaultRouteAreInternet(t *testing.T) {
 }
 
 func TestUplinkIsTracked(t *testing.T) {
+	t.Parallel()
 	const silent, target = "198.51.100.9", "198.51.100.1"
 	m := startTriangle(t, lab.NodeSpec{Options: map[string]string{"controller": "10.0.0.1", "track_ip": silent + " " + target}})
 	gateway, internet := m.gw2, m.Node("internet")
@@ -143,6 +146,7 @@ func speakOLSR(t *testing.T, n *lab.Node) {
 }
 
 func TestOwnerChoosesTheGateways(t *testing.T) {
+	t.Parallel()
 	f := startFork(t, nil)
 	p := f.connect()
 	p.want(of.ExtraExit)
@@ -196,6 +200,7 @@ func TestOwnerChoosesTheGateways(t *testing.T) {
 }
 
 func TestRouterConnectsUnderOLSRsAddress(t *testing.T) {
+	t.Parallel()
 	for name, first := range map[string]string{"in another subnet": "192.168.77.1/24", "in the same, with olsrd": "10.0.7.7/16"} {
 		t.Run(name, func(t *testing.T) {
 			self, dir := netip.MustParseAddr("10.0.0.2"), t.TempDir()

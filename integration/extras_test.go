@@ -44,6 +44,7 @@ func (p *peer) want(extras of.Extras) {
 }
 
 func TestSamplesAreFewAndShortAndSpareThePacketInRate(t *testing.T) {
+	t.Parallel()
 	f := startFork(t, map[string]string{"packet_in_rate": "1"})
 	p := f.connect()
 	p.want(of.ExtraSamples)
@@ -76,6 +77,7 @@ func linkTo(n *lab.Node, mac net.HardwareAddr, ok func(of.LinkReport) bool) func
 }
 
 func TestReports(t *testing.T) {
+	t.Parallel()
 	battery := filepath.Join(t.TempDir(), "battery")
 	level := func(text string) { labtest.Must(t, os.WriteFile(battery, []byte(text), 0o600)) }
 	level("80\n")
@@ -122,6 +124,7 @@ func TestReports(t *testing.T) {
 
 // On veths there is no signal to tell. In the VM the radios are 802.11 ones: see docs/vm.md.
 func TestReportsTellWhatTheRadioHears(t *testing.T) {
+	t.Parallel()
 	wireless := slices.Contains([]string{"adhoc", "802.11s"}, os.Getenv("O2O_LAB_MEDIUM"))
 	l, router, p := startPair(t, 0, map[string]string{"weak_signal": "-5"})
 	near := l.Node("near")
@@ -142,6 +145,7 @@ func TestReportsTellWhatTheRadioHears(t *testing.T) {
 }
 
 func TestFlowCommandGoesThroughTheAgent(t *testing.T) {
+	t.Parallel()
 	f := startFork(t, nil)
 	type outcome struct {
 		out string

@@ -15,6 +15,7 @@ import (
 )
 
 func TestRulesThatHideTheirInterfaceAreLeftToTheKernel(t *testing.T) {
+	t.Parallel()
 	m := startMirror(t)
 	targets := []netip.Addr{netip.MustParseAddr("100.64.0.1"), netip.MustParseAddr("100.64.0.2")} // one for each radio
 	m.ip(neighbourCommand(0, netip.MustParseAddr("10.9.0.1")), neighbourCommand(0, netip.MustParseAddr("10.9.0.2")),
@@ -69,6 +70,7 @@ func TestWhatGoesByMoreThanAddressesIsLeftToTheKernel(t *testing.T) {
 }
 
 func TestTransitUnderAnIPsecPolicyNeverLeavesInClear(t *testing.T) {
+	t.Parallel()
 	f := startFork(t, nil)
 	p := f.connect()
 	waitBlocked := func() {
@@ -119,6 +121,7 @@ func TestTransitUnderAnIPsecPolicyNeverLeavesInClear(t *testing.T) {
 }
 
 func TestProxyARPDoesNotTakeOverANeighbourThatAnswers(t *testing.T) {
+	t.Parallel()
 	f := startFork(t, nil)
 	// The neighbour answers the probes that steering brings, and the agent then knows its MAC first-hand.
 	f.connect().do(flow(1, ipv4To(farLAN), via(f.near)))
@@ -154,6 +157,7 @@ func TestProxyARPDoesNotTakeOverANeighbourThatAnswers(t *testing.T) {
 
 // Wi-Fi takes a frame's class from its priority only if that is from 256 to 263.
 func TestProbesAskForWiFisHighestClass(t *testing.T) {
+	t.Parallel()
 	f := startFork(t, nil)
 	labtest.Run(t, f.router, "nft", fmt.Sprintf("add table netdev count; add chain netdev count out { type filter hook egress device mesh0 priority 0; };"+
 		"add rule netdev count out ether type arp meta priority 0:%x counter", 263))

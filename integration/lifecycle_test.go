@@ -57,6 +57,7 @@ func waitOutput(t *testing.T, n *lab.Node, command string, wants ...string) {
 }
 
 func TestAgentSaysWhatItWaitsFor(t *testing.T) {
+	t.Parallel()
 	l := labtest.Start(t, lab.Topology{
 		Routing: lab.NoRouting, Nodes: []lab.NodeSpec{{Name: "a", NoOVS: true, NoAddress: true}, {Name: "b", Kind: lab.Legacy}}, Links: lab.Chain("a", "b"),
 	})
@@ -89,6 +90,7 @@ func TestAgentSaysWhatItWaitsFor(t *testing.T) {
 }
 
 func TestRestartWritesNothingAndKeepsTheQdisc(t *testing.T) {
+	t.Parallel()
 	f := startFork(t, nil)
 	labtest.Run(t, f.router, "tc", "qdisc", "replace", "dev", "wlan0", "root", "tbf", "rate", "1gbit", "burst", "1m", "latency", "1s")
 	database := func() []byte {
@@ -114,6 +116,7 @@ func TestRestartWritesNothingAndKeepsTheQdisc(t *testing.T) {
 }
 
 func TestReload(t *testing.T) {
+	t.Parallel()
 	f := startFork(t, map[string]string{"lease": "600"})
 	p := f.connect()
 	p.do(flow(1, ipv4To(farLAN), via(f.other)))
@@ -171,6 +174,7 @@ func TestReload(t *testing.T) {
 }
 
 func TestInspection(t *testing.T) {
+	t.Parallel()
 	f := startFork(t, nil)
 	r := f.router
 	waitOutput(t, r, "explain 192.168.4.9",
@@ -203,6 +207,7 @@ func TestInspection(t *testing.T) {
 }
 
 func TestOLSRSeesARadioGoOff(t *testing.T) {
+	t.Parallel()
 	both := []lab.Radio{{Channel: "x"}, {Channel: "y"}}
 	l := labtest.Start(t, lab.Topology{
 		Routing: lab.NoRouting, Channels: []lab.Channel{{Name: "x"}, {Name: "y"}}, Nodes: []lab.NodeSpec{{Name: "a", Radios: both}},
@@ -227,6 +232,7 @@ func TestOLSRSeesARadioGoOff(t *testing.T) {
 }
 
 func TestAgentRevivesAKilledSwitch(t *testing.T) {
+	t.Parallel()
 	f := startFork(t, nil)
 	r, script := f.router, filepath.Join(t.TempDir(), "start-ovs")
 	labtest.Must(t, os.WriteFile(script, []byte("#!/bin/sh\nexec ovs-vswitchd --disable-system --pidfile --detach\n"), 0o700))
@@ -246,6 +252,7 @@ func TestAgentRevivesAKilledSwitch(t *testing.T) {
 }
 
 func TestIdleConnectionsToTheSwitchLast(t *testing.T) {
+	t.Parallel()
 	f := startFork(t, map[string]string{"lease": "600"})
 	r := f.router
 	labtest.Must(t, r.Agent.Stop())
@@ -262,6 +269,7 @@ func TestIdleConnectionsToTheSwitchLast(t *testing.T) {
 }
 
 func TestRulesRestoredFromAnEarlierRunAreReplaced(t *testing.T) {
+	t.Parallel()
 	f := startFork(t, nil)
 	f.connect().do(flow(1, ipv4To(farLAN)))
 	saved := filepath.Join(t.TempDir(), "flows")

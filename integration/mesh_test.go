@@ -68,6 +68,7 @@ func waitTransitInOVS(t *testing.T, l *lab.Lab, via *lab.Node) {
 }
 
 func TestTransitStaysInOVSWithoutLossOrDuplicates(t *testing.T) {
+	t.Parallel()
 	hostRoutes, amongLegacy := meshLine(lab.Speaker), meshLine(lab.Speaker)
 	for i, address := range []string{"10.1.1.1/32", "10.2.2.2/32", "10.3.3.3/32"} {
 		hostRoutes.Nodes[i].Radios = []lab.Radio{{Address: netip.MustParsePrefix(address)}}
@@ -96,6 +97,7 @@ func TestTransitStaysInOVSWithoutLossOrDuplicates(t *testing.T) {
 
 // A medium floods a frame for a MAC that it has not learnt, as every radio in range hears one.
 func TestOverheardFramesAreNotRelayed(t *testing.T) {
+	t.Parallel()
 	topology := meshLine(lab.Static)
 	topology.Nodes = append(topology.Nodes, lab.NodeSpec{Name: "bystander"})
 	topology.Links = append(topology.Links, lab.Chain("a", "bystander", "c")...)
@@ -111,6 +113,7 @@ func TestOverheardFramesAreNotRelayed(t *testing.T) {
 }
 
 func TestTracerouteShowsEveryHop(t *testing.T) {
+	t.Parallel()
 	l := labtest.Start(t, meshLine(lab.Speaker))
 	waitTransitInOVS(t, l, l.Node("b"))
 	out := labtest.Run(t, l.Node("pc"), "traceroute", "-n", "-q1", "-N1", "-m6", l.Node("server").Addr().String())
@@ -124,6 +127,7 @@ func TestTracerouteShowsEveryHop(t *testing.T) {
 }
 
 func TestPathMTUDiscoveryAcrossANarrowLink(t *testing.T) {
+	t.Parallel()
 	l := labtest.Start(t, meshLineOnTwoChannels(lab.Speaker, 1400))
 	pc, server := l.Node("pc"), l.Node("server").Addr()
 	labtest.Must(t, pc.WaitReach(server, labtest.Patience))
@@ -153,6 +157,7 @@ func TestPathMTUDiscoveryAcrossANarrowLink(t *testing.T) {
 }
 
 func TestIPv6PassesThroughTheKernel(t *testing.T) {
+	t.Parallel()
 	l := labtest.Start(t, meshLine(lab.Static))
 	waitTransitInOVS(t, l, l.Node("b"))
 	for node, commands := range map[string][]string{

@@ -212,6 +212,7 @@ func (k *randomKernel) excused(src, dst netip.Addr) bool {
 }
 
 func TestSwitchForwardsAsTheKernelWould(t *testing.T) {
+	t.Parallel()
 	m := startMirror(t)
 	for i := range 6 {
 		m.ip(neighbourCommand(i%2, netip.AddrFrom4([4]byte{10, 9, 0, byte(1 + i/2)})))
@@ -250,6 +251,7 @@ func TestSwitchForwardsAsTheKernelWould(t *testing.T) {
 }
 
 func TestSwitchMirrorsAProductionRouter(t *testing.T) {
+	t.Parallel()
 	data, err := os.ReadFile("../../shared/data/olsrd-0.6.6.jsoninfo.json")
 	if errors.Is(err, os.ErrNotExist) {
 		t.Skip("the sample of a production router's routes is not here")
@@ -278,6 +280,7 @@ func TestSwitchMirrorsAProductionRouter(t *testing.T) {
 }
 
 func TestMirrorFollowsWhatTheKernelDoesNotAnnounce(t *testing.T) {
+	t.Parallel()
 	m := startMirror(t)
 	gateway := netip.MustParseAddr("10.9.0.1")
 	load := func(count, radio int) (targets []netip.Addr) {

@@ -57,6 +57,7 @@ func startEchoBetween(t *testing.T, from, to *lab.Node, addr netip.AddrPort) (ec
 
 // A NAT gateway whose kernel has relayed a UDP flow's replies sends that flow out with its private address.
 func TestFlowMovesToAGatewayThatRelayedItsReplies(t *testing.T) {
+	t.Parallel()
 	for name, untracked := range map[string]bool{"it goes back to OLSR": false, "it works if transit is not tracked": true} {
 		t.Run(name, func(t *testing.T) {
 			m := startNATMesh(t, func(topology *lab.Topology) {
@@ -134,6 +135,7 @@ func (m triangle) waitZone() {
 var kernelTransit = lab.NodeSpec{Options: map[string]string{"transit": "kernel", "lease": "1s"}}
 
 func TestHybridGatewayServesAFlowWhoseRepliesItRelayed(t *testing.T) {
+	t.Parallel()
 	// move reports whether a new flow survives a move from gw1 to gw2.
 	move := func(m triangle) bool {
 		m.t.Helper()
@@ -171,6 +173,7 @@ func TestHybridGatewayServesAFlowWhoseRepliesItRelayed(t *testing.T) {
 
 // In each case a packet from the Internet, or for it, crosses gw2 and needs its connection to be found.
 func TestZoneForRepliesLeavesTheFirewallWhole(t *testing.T) {
+	t.Parallel()
 	m := startTriangle(t, kernelTransit)
 	m.waitZone()
 	pc, internet := m.Node("pc"), m.Node("internet")

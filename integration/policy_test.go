@@ -115,6 +115,7 @@ func (m *policyMesh) lossless(what string, act func()) {
 }
 
 func TestPolicyWithRoutesAddedByHand(t *testing.T) {
+	t.Parallel()
 	m := startPolicyMesh(t, false)
 	a, b := m.Node("a"), m.Node("b").Addr().String()
 
@@ -208,6 +209,7 @@ func (m *policyMesh) wantDatagram(size int) {
 }
 
 func TestPolicyWithPushedRoutes(t *testing.T) {
+	t.Parallel()
 	m := startPolicyMesh(t, true)
 	t.Log("l2 gets its route first; l1 refuses, so l2 loses it again")
 	next := m.Node("l2").Addr().String()

@@ -132,6 +132,7 @@ func lanOf(n byte) netip.Prefix {
 }
 
 func TestFlowRequests(t *testing.T) {
+	t.Parallel()
 	m := startRequestMesh(t, lab.Topology{
 		Options: map[string]string{"controller": "10.0.0.1"},
 		Nodes: []lab.NodeSpec{
@@ -194,6 +195,7 @@ func TestFlowRequests(t *testing.T) {
 
 // Here the kernels forward, so copies meet each table twice, and the sender's router has two radios.
 func TestMulticastThroughKernels(t *testing.T) {
+	t.Parallel()
 	radio := func(channel, addr string) lab.Radio {
 		return lab.Radio{Channel: channel, Address: netip.MustParsePrefix(addr)}
 	}
@@ -236,6 +238,7 @@ func TestMulticastThroughKernels(t *testing.T) {
 }
 
 func TestRequestKeepsItsNATGateway(t *testing.T) {
+	t.Parallel()
 	data := t.TempDir()
 	nat := startNATMesh(t, func(*lab.Topology) {}, "idle: 4s\ndata_dir: "+data)
 	m := requestMesh{nat.Lab, t, nat.controller}

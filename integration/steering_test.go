@@ -22,6 +22,7 @@ func verdictOn(n *lab.Node, up bool) func(of.Neighbours) bool {
 }
 
 func TestOSKenExampleSteers(t *testing.T) {
+	t.Parallel()
 	f := startFork(t, nil)
 	f.listener.Close()
 	f.waitWay(f.source, farAddr, f.near)
@@ -36,6 +37,7 @@ func TestOSKenExampleSteers(t *testing.T) {
 }
 
 func TestNeighbourGroups(t *testing.T) {
+	t.Parallel()
 	f := startFork(t, nil)
 	// The neighbour to steer to is no route's next hop.
 	labtest.Must(t, f.router.SetRoute(netip.PrefixFrom(f.other.Addr(), 32), f.near.Addr(), 0))
@@ -89,6 +91,7 @@ func TestNeighbourGroups(t *testing.T) {
 }
 
 func TestNoPacketWaitsPastHold(t *testing.T) {
+	t.Parallel()
 	f := startFork(t, map[string]string{"hold": "1s", "dead_after": "60"})
 	p := f.connect()
 	answer[of.Extras](p, of.ExtraLate)
@@ -149,6 +152,7 @@ func TestNoPacketWaitsPastHold(t *testing.T) {
 }
 
 func TestPacketInsPastTheRateGoByOLSR(t *testing.T) {
+	t.Parallel()
 	f := startFork(t, map[string]string{"packet_in_rate": "5", "dead_after": "60"})
 	p := f.connect()
 	f.waitWay(f.source, farAddr, f.near)
@@ -171,6 +175,7 @@ func TestPacketInsPastTheRateGoByOLSR(t *testing.T) {
 }
 
 func TestMarkedRulesOutlastTheController(t *testing.T) {
+	t.Parallel()
 	f := startFork(t, nil)
 	wantRules := func(mode string, n int) {
 		t.Helper()
@@ -245,6 +250,7 @@ func TestMarkedRulesOutlastTheController(t *testing.T) {
 }
 
 func TestControllersAreTriedInTurn(t *testing.T) {
+	t.Parallel()
 	// The first is not there, the second accepts and says nothing, the third works.
 	f := startFork(t, map[string]string{"controller": "10.0.0.3:7 10.0.0.1 10.0.0.5:6633", "dead_after": "2s"})
 	third := listenOn(t, f.far, 6633)
@@ -261,6 +267,7 @@ func TestControllersAreTriedInTurn(t *testing.T) {
 }
 
 func TestAPacketWaitsOnlyAtTheFirstRouter(t *testing.T) {
+	t.Parallel()
 	// Were b to hold the packet too, that would outlast the test's patience.
 	l := labtest.Start(t, lab.Topology{
 		Routing: lab.Static, Options: map[string]string{"controller": "10.0.0.1", "dead_after": "200"},

@@ -95,11 +95,7 @@ func Explain(trace string) Verdict {
 		case tableOutput:
 			v.PassedOn = v.PassedOn || s.priority == priorityToKernel
 		case TableSteer:
-			if s.priority == priorityFirewall {
-				before = strings.TrimSuffix(before, "leaves it to OLSR; ") + "steers it once it has passed the firewall; "
-			} else if s.priority != prioritySteer && s.priority != priorityFirewall+1 {
-				before = strings.TrimSuffix(before, "leaves it to OLSR; ") + "names a neighbour that is unknown, silent, or on a radio that its MTU or the firewall rules out; "
-			}
+			before = unsteered(before, s)
 		case tableSRAM:
 			route = routeName(s)
 			if v.Table != pipeline[tableRoute].name {
@@ -125,6 +121,18 @@ func Explain(trace string) Verdict {
 		}
 	}
 	return v
+}
+
+// unsteered adds to what a controller's rule does why a step in TableSteer does not send the packet to the neighbour.
+func unsteered(before string, s step) string {
+	rule := strings.TrimSuffix(before, "leaves it to OLSR; ")
+	switch s.priority {
+	case prioritySteer, priorityFirewall + 1:
+		return before
+	case priorityFirewall:
+		return rule + "steers it once it has passed the firewall; "
+	}
+	return rule + "names a neighbour that is unknown, silent, or on a radio that its MTU or the firewall rules out; "
 }
 
 // sendOn takes a step in TableNextHop.

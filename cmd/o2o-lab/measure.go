@@ -27,7 +27,7 @@ func measureCommands() []*cli.Command {
 				&cli.StringFlag{Name: "svg", Usage: "write a plot of goodput over time to `FILE`; for the link, gateway, controller and congestion scenarios"},
 				olsrdFlag(),
 				&cli.Uint64Flag{Name: "seed", Value: scenario.ChaosSeed, Usage: "`NUMBER` from which chaos, never-worse and hybrid-share draw their meshes and what happens in them"},
-				&cli.IntFlag{Name: "faults", Value: scenario.ChaosFaults, Usage: "`NUMBER` of faults that chaos plays"},
+				&cli.IntFlag{Name: "faults", Value: scenario.ChaosKinds, Usage: "`NUMBER` of faults that chaos plays"},
 				&cli.IntFlag{Name: "meshes", Value: scenario.NeverWorseMeshes, Usage: "`NUMBER` of meshes that never-worse plays, each from the next seed"},
 				&cli.StringFlag{Name: "replay", Usage: "never-worse: play the topology `FILE` that a failure has printed"},
 				&cli.StringSliceFlag{Name: "rows", Usage: "link-failure: play only this `LIST` of " + strings.Join(scenario.LinkFailureRows(), ", ") + " and leipzig"},

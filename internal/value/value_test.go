@@ -28,7 +28,7 @@ func TestDuration(t *testing.T) {
 }
 
 func TestNumber(t *testing.T) {
-	check(t, Number, map[string]string{"010": "10", " 2.5 ": "2.5", "1e3": "1000", "2,5": "refused", "0x10": "refused", "NaN": "refused", "": "refused"})
+	check(t, Number, map[string]string{"010": "10", "2.5\r": "2.5", "1e3": "1000", "2,5": "refused", "0x10": "refused", "NaN": "refused", "": "refused"})
 }
 
 func TestNetwork(t *testing.T) {

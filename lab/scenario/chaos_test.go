@@ -40,10 +40,10 @@ func TestChaosPlan(t *testing.T) {
 			t.Errorf("seed %d: the links join %d routers", seed, len(part))
 		}
 		blows, kinds := slices.Concat(rounds...), map[string]bool{}
-		for _, b := range blows[:ChaosFaults] {
+		for _, b := range blows[:ChaosKinds] {
 			kinds[b.kind] = true
 		}
-		if len(blows) != 100 || len(kinds) != ChaosFaults || len(kinds) != len(m.hazards()) {
+		if len(blows) != 100 || len(kinds) != ChaosKinds || len(kinds) != len(m.hazards()) {
 			t.Errorf("seed %d: %d faults, which begin with the kinds %v", seed, len(blows), kinds)
 		}
 		for _, round := range rounds {

@@ -25,7 +25,7 @@ func scenarios() []Scenario {
 		{"gateway-fault", "a gateway's radio goes off under traffic", gatewayFault},
 		{"controller-fault", "TCP flows behind NAT outlast the controller", controllerFault},
 		{"partition", "a mesh with two controllers splits and merges", partition},
-		{"chaos", "seeded faults strike a mixed mesh of 30 routers", chaos(ChaosSeed, ChaosFaults, strict)},
+		{"chaos", "seeded faults strike a mixed mesh of 30 routers", chaos(ChaosSeed, ChaosKinds, strict)},
 		{"monitoring", "adaptive polling beside fixed polling, and link rates beside the truth", monitoring(16*time.Second, 12*burstPeriod)},
 		{"congestion", "two TCP flows share a bottleneck that has a spare path", congestion(reliefWithin, 20*time.Second)},
 		{"priorities", "flows of several kinds fill one link, under each policy of priorities", priorities},

@@ -72,15 +72,15 @@ func TestFetchNamesTheFault(t *testing.T) {
 	untrusted := httptest.NewTLSServer(http.NotFoundHandler())
 	defer untrusted.Close()
 	for source, want := range map[string]string{
-		serve(t, sections, "", false):                                                    "empty",
-		serve(t, sections, header, false):                                                "empty",
-		serve(t, sections, oldForm[:200], false):                                         "cut off",
-		serve(t, sections, header+strings.Repeat(" ", maxSize+1), true):                  "16 MiB",
-		serve(t, sections, "HTTP/1.1 200 OK\r\nContent-Length: 99999999\r\n\r\n", true):  "16 MiB",
-		strings.Replace(serve(t, "/x", "", false), "//", "//me:secret@", 1):              "404",
-		serve(t, sections, header+strings.Replace(newForm, `"hna"`, `"x"`, 1), false):    `"hna" is missing`,
-		serve(t, sections, header+txtInfo[:len(txtInfo)-3], false):                       "cut off",
-		serve(t, sections, header+txtInfo[:strings.Index(txtInfo, "Table: HNA")], false): `"hna" is missing`,
+		serve(t, sections, "", false):                                                   "empty",
+		serve(t, sections, header, false):                                               "empty",
+		serve(t, sections, oldForm[:200], false):                                        "cut off",
+		serve(t, sections, header+strings.Repeat(" ", maxSize+1), true):                 "16 MiB",
+		serve(t, sections, "HTTP/1.1 200 OK\r\nContent-Length: 99999999\r\n\r\n", true): "16 MiB",
+		strings.Replace(serve(t, "/x", "", false), "//", "//me:secret@", 1):             "404",
+		serve(t, sections, header+strings.Replace(newForm, `"hna"`, `"x"`, 1), false):   `"hna" is missing`,
+		serve(t, sections, header+txtInfo[:len(txtInfo)-3], false):                      "cut off",
+		serve(t, sections, header+strings.Split(txtInfo, "Table: HNA")[0], false):       `"hna" is missing`,
 
 		untrusted.URL:     "certificate",
 		pipe:              "regular file",

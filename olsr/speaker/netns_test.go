@@ -32,7 +32,7 @@ func TestMain(m *testing.M) {
 	case os.Getenv(fetchEnv) != "":
 		var g info.Graph
 		g, err = info.Fetch(context.Background(), os.Getenv(fetchEnv))
-		fmt.Println(g)
+		fmt.Printf("{%v %v}\n", g.Nodes, g.Links)
 	default:
 		os.Exit(m.Run())
 	}

@@ -10,6 +10,7 @@ import (
 	"github.com/sirupsen/logrus"
 
 	"o2o/controller/api"
+	"o2o/controller/internal/health"
 	"o2o/controller/internal/intent"
 	"o2o/controller/internal/mesh"
 	"o2o/controller/internal/monitor"
@@ -161,15 +162,8 @@ func (f *flow) review() {
 		return
 	}
 	e, v := f.engine, f.engine.View()
-	uplink, replies := e.Health.Uplink(f.exit), f.pair.replies
-	if replies != nil && len(f.pair.exits) == 1 {
-		uplink.Answered(replies.Gauge().Began)
-		f.proven = f.proven || replies.Gauge().Began.After(f.bound)
-	}
-	if replies != nil && f.chosen && f.queries() && uplink.InDoubt() { // if it cannot be put on trial, only the counters can tell
-		f.intent.Gauge().Hurry()
-		replies.Gauge().Hurry()
-	}
+	uplink := e.Health.Uplink(f.exit)
+	f.countReplies(uplink)
 	stalled := f.stalled()
 	if f.returns(v, stalled) {
 		f.bind(netip.Addr{}, false, false)
@@ -187,6 +181,22 @@ func (f *flow) review() {
 		f.rebalance(v)
 	case f.Proto == 0 && f.intent.Plan().Reason == path.Bound && f.intent.Gauge().Rate() < maxSplitRate && f.intent.Gauge().Read.Sub(f.since) > time.Second:
 		f.Ended() // its new connections have no reason to stay on the gateway that OLSR has left
+	}
+}
+
+// countReplies takes the pair's replies as evidence of the flow's uplink.
+func (f *flow) countReplies(uplink *health.Uplink) {
+	if f.pair.replies == nil {
+		return
+	}
+	replies := f.pair.replies.Gauge()
+	if len(f.pair.exits) == 1 {
+		uplink.Answered(replies.Began)
+		f.proven = f.proven || replies.Began.After(f.bound)
+	}
+	if f.chosen && f.queries() && uplink.InDoubt() { // if it cannot be put on trial, only the counters can tell
+		f.intent.Gauge().Hurry()
+		replies.Hurry()
 	}
 }
 

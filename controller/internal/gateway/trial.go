@@ -149,10 +149,14 @@ func (t *trial) try() {
 
 // catcher returns a connected router that a gateway's refusal of a packet is sure to pass, or the zero Addr.
 func (g *Gateways) catcher(p packet, gateway mesh.Node) netip.Addr {
-	if g.seesReplies(p) {
+	v := g.engine.View()
+	if g.seesReplies(p) || gateway == mesh.None {
 		return p.At
 	}
-	return g.engine.Router(gateway)
+	if first := g.engine.Planner().First(v.To(v.Home(p.key.Src)), gateway); first != nil {
+		return g.engine.Router(first.To)
+	}
+	return netip.Addr{}
 }
 
 func (f *flow) endTrial() {

@@ -133,6 +133,10 @@ func (h *Health) check(v *mesh.View, w Way, step mesh.Step) Verdict {
 		s.probe.Port = openflow.PortController
 	}
 	h.advance(s)
+	return h.judge(s, w, step)
+}
+
+func (h *Health) judge(s *segment, w Way, step mesh.Step) Verdict {
 	switch {
 	case !s.caught && !s.asked:
 		return Pending // until the agent has heard the neighbour that the probes name
@@ -142,7 +146,7 @@ func (h *Health) check(v *mesh.View, w Way, step mesh.Step) Verdict {
 		return Failed
 	case !s.Up:
 		return Pending
-	case !w.leads(step.To, v.Node(s.arrival)):
+	case !w.leads(step.To, h.in.View().Node(s.arrival)):
 		h.fail(s)
 		return Failed
 	}

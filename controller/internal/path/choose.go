@@ -84,10 +84,8 @@ func (p Planner) Choose(q Query, current Plan, rested bool) Choice {
 		return c
 	}
 	best, p := p.Best(func(p Planner) *Leg { return p.find(q) }, q.Starts)
-	if best != nil && reason.Urgent() && current.Reason != Congestion { // the common cases have nothing to compare
-		if c := p.choice(best, reason); len(current.Hops) == 0 && len(p.Stuck) == 0 || slices.Equal(c.Hops, current.Hops) {
-			return c
-		}
+	if c, sure := p.obvious(best, reason, current); sure {
+		return c
 	}
 	kept, works := p.Keep(q, current)
 	usual := legOf(q, olsr)
@@ -120,6 +118,15 @@ func (p Planner) Choose(q Query, current Plan, rested bool) Choice {
 	c := p.choice(best, reason)
 	c.Gains = gains
 	return c
+}
+
+// obvious takes the best way in the common cases, which have nothing to compare it with: traffic that must leave OLSR's has no plan, or just that one.
+func (p Planner) obvious(best *Leg, reason Reason, current Plan) (c Choice, sure bool) {
+	if best == nil || !reason.Urgent() || current.Reason == Congestion {
+		return c, false
+	}
+	c = p.choice(best, reason)
+	return c, len(current.Hops) == 0 && len(p.Stuck) == 0 || slices.Equal(c.Hops, current.Hops)
 }
 
 func (p Planner) reason(q Query, olsr mesh.Outcome, current Plan) Reason {
