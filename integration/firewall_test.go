@@ -59,6 +59,7 @@ func TestSteeredTransitMeetsTheFirewall(t *testing.T) {
 	f.waitWay(f.source, farAddr, f.other)
 
 	// The firewall takes the datagrams numbered 10 to 99, whose text has 11 bytes.
+	labtest.Run(t, f.router, "ovs-appctl", "revalidator/purge")
 	f.drain()
 	f.serial = 98
 	f.send(f.source, farAddr)
@@ -66,6 +67,7 @@ func TestSteeredTransitMeetsTheFirewall(t *testing.T) {
 
 	t.Log("so does a packet that the controller sends on")
 	p.do(flow(2, append(of.Match{of.FieldInPort.Is(1)}, ipv4To(farLAN)...), of.Output(of.PortController)))
+	labtest.Run(t, f.router, "ovs-appctl", "revalidator/purge")
 	f.serial = 98
 	var passes string
 	for range 2 {
