@@ -141,7 +141,10 @@ func (t *trial) try() {
 		u := e.Health.Uplink(t.uplink)
 		u.Trials, u.Tried = u.Trials+1, e.Now
 	}
-	if at := t.catcher(t.first, e.View().Node(t.exit)); t.chosen && at.IsValid() && !slices.Contains(t.catchers, at) {
+	if !t.chosen {
+		return
+	}
+	if at := t.catcher(t.first, e.View().Node(t.exit)); at.IsValid() && !slices.Contains(t.catchers, at) {
 		t.catchers = append(t.catchers, at)
 		get(t.refusals, [2]netip.Addr{at, t.Src}, func() *sharedRule { return &sharedRule{Program: e.Put(compile.Refusals(at, t.Src), nil)} }).users++
 	}

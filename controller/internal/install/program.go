@@ -125,12 +125,11 @@ func (p *Program) Apply(steps [][]compile.Rule, done func(error)) {
 	}
 	c := p.installer.newChange(p, done)
 	c.steps = steps
-	for r := range each(steps) {
-		if len(p.entries) == 0 {
-			break
-		}
-		if e := p.installer.tables[r.At].slots[r.Key]; e != nil && e.program == p {
-			e.wanted, e.leaves = c.xid, time.Time{}
+	if len(p.entries) > 0 {
+		for r := range each(steps) {
+			if e := p.installer.tables[r.At].slots[r.Key]; e != nil && e.program == p {
+				e.wanted, e.leaves = c.xid, time.Time{}
+			}
 		}
 	}
 	c.advance()
